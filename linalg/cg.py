@@ -1,0 +1,121 @@
+"""The conjugate gradient method, by its recurrence (Algorithm 2 of the paper)."""
+
+import functools
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from calsolve.linalg.arnoldi import arnoldi, preconditioned, require_basis_fits
+from calsolve.linalg.matrix import Matrix
+from calsolve.linalg.operators import Operator, precondition
+from calsolve.linalg.projection import Projection
+from calsolve.linalg.pytree import static
+from calsolve.linalg.solver import Flag, Iterate, Options, Solver, Stop, by_column, first_flag
+from calsolve.linalg.vectors import divide, dot, orthonormalise, root
+
+
+class State(NamedTuple):
+    x: Array
+    r: Array
+    p: Array
+    rz: Array
+    steps: Array
+    flag: Array
+    past: tuple[Array, Array] | None
+    """For reorthogonalisation: the earlier r and z = Mr, one per row, scaled so that rᵀz = 1."""
+
+
+class CG(Solver):
+    """W = V = K_m(MA, Mr₀), for symmetric positive definite A and M.
+
+    It keeps three vectors per right-hand side, or ``kept`` more if it reorthogonalises.
+    """
+
+    name: ClassVar[str] = "cg"
+    accepts: ClassVar[tuple[str, ...]] = ("preconditioner", "reorthogonalize")
+
+    M: Operator | None = None
+    kept: int = static(default=0)
+
+    @classmethod
+    def build(cls, matrix: Matrix, options: Options) -> Self:
+        matrix.require_symmetric("CG", "Use method='gmres'.")
+        M = options.preconditioner
+        if M is not None:
+            M.require_symmetric("CG", "Use method='gmres', or a symmetric preconditioner.")
+        kept = min(options.steps, matrix.n) if options.reorthogonalize else 0
+        require_basis_fits(matrix.n, kept, "Take fewer steps, or do not reorthogonalize.", 3)
+        return cls(matrix.operator, M.operator if M else None, kept)
+
+    def init(self, r: Array, stop: Stop, reference: Array) -> State:
+        z = precondition(self.M, r)
+        flag = stop.flag(root(dot(r, r)), stop.observe(r), reference)
+        past = (jnp.zeros((self.kept, len(r))),) * 2 if self.kept else None
+        state = State(jnp.zeros_like(r), r, z, dot(r, z), jnp.zeros_like(flag), flag, past)
+        return _remember(state, z)
+
+    def step(self, state: State, stop: Stop, reference: Array) -> State:
+        x, r, p, rz, steps, flag, past = state
+        Ap = self.A @ p
+        curvature = dot(p, Ap)
+        running = flag == Flag.RUNNING
+        moves = running & (curvature > 0) & (rz > 0)
+        gamma = divide(rz, curvature, moves)
+        x, r = x + gamma * p, r - gamma * Ap
+        if past is not None:
+            for _ in range(2):
+                r = r - (past[1] @ r) @ past[0]
+        z = precondition(self.M, r)
+        rr = dot(r, r)
+        rz_new = rr if self.M is None else dot(r, z)
+        p = z + divide(rz_new, rz, moves) * p
+        flag = first_flag(
+            (~running, flag),
+            (~moves, Flag.INDEFINITE),
+            (moves, stop.flag(root(rr), stop.observe(r), reference)),
+        )
+        return _remember(State(x, r, p, rz_new, steps + moves, flag, past), z)
+
+    def advance(self, r: Array, stop: Stop, reference: Array) -> State:
+        """The state in which the iteration ends."""
+        return stop.loop(
+            lambda state: ((state.flag == Flag.RUNNING) & (state.steps < stop.steps)).any(),
+            lambda state: self.step(state, stop, reference),
+            self.init(r, stop, reference),
+        )
+
+    def iterate(self, r: Array, stop: Stop, reference: Array) -> Iterate:
+        if self.kept and r.ndim > 1:
+            return by_column(self.iterate, r, stop, reference)
+        state = self.advance(r, stop, reference)
+        return Iterate(state.x, state.steps, state.flag, state.steps)
+
+    def projection(self, matrix: Matrix, r: Array, steps: int) -> Projection:
+        return Projection(matrix, search_basis(self.A, self.M, r, steps), padded=True)
+
+    @property
+    def is_galerkin(self) -> bool:
+        return True
+
+    def label(self, steps: int) -> str:
+        return "cg(reorthogonalize)" if self.kept else "cg"
+
+
+def _remember(state: State, z: Array) -> State:
+    if state.past is None:
+        return state
+    scale = divide(1.0, root(state.rz), state.rz > 0)
+    rs, zs = (
+        rows.at[state.steps].set(scale * v, mode="drop")
+        for rows, v in zip(state.past, (state.r, z), strict=True)
+    )
+    return state._replace(past=(rs, zs))
+
+
+@functools.partial(jax.jit, static_argnames="m")
+def search_basis(A: Operator, M: Operator | None, r: Array, m: int) -> Array:
+    """An orthonormal basis of M K_m(AM, r), where every Krylov method here seeks x̃ − x₀."""
+    V: Array = arnoldi(preconditioned(A, M), r, m)[0][:, :m]
+    return V if M is None else jnp.asarray(orthonormalise(M @ V))

@@ -1,0 +1,140 @@
+"""Checks on user input. Each message names the offending value."""
+
+import math
+import numbers
+import os
+import sys
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from calsolve.linalg.pytree import is_traced, namespace
+from calsolve.linalg.vectors import Values, along_rows
+
+
+def require_real(name: str, values: Any) -> None:
+    """Refuse an array that holds anything but real numbers."""
+    if values.dtype.kind == "c":
+        example = ""
+        if isinstance(values, np.ndarray) and values.size:
+            example = f" (it holds {values.flat[np.argmax(np.abs(values.imag))]})"
+        raise TypeError(
+            f"{name} is complex{example}, and calsolve solves real systems. "
+            "Write it as a real system of twice the size."
+        )
+    if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers, but its type is {values.dtype}.")
+
+
+def not_finite(name: str, index: tuple[Any, ...], value: float) -> ValueError:
+    """The error for one NaN or infinite entry."""
+    where = ", ".join(str(int(i)) for i in index)
+    return ValueError(
+        f"{name}[{where}] = {value}, but every entry must be finite. "
+        f"Mend that entry where {name} is made."
+    )
+
+
+def real_array(name: str, value: Any) -> Values:
+    """``value`` as a finite float64 array. It may share memory with ``value``."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        require_real(name, array)
+        return array.astype(float)
+    try:
+        values = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    except ValueError:
+        raise ValueError(f"{name} is ragged: its rows must all have one length.") from None
+    if values.dtype == object:
+        raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__}.")
+    require_real(name, values)
+    values = values.astype(float, copy=False)
+    if not np.isfinite(values).all():
+        index = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+        raise not_finite(name, index, values[index])
+    return values
+
+
+def vectors(name: str, value: Any, n: int) -> Values:
+    """``value`` as a float64 array of shape (n,) or (n, j)."""
+    array = real_array(name, value)
+    if array.ndim not in (1, 2) or array.shape[0] != n or array.size == 0:
+        hint = " Transpose it." if array.ndim == 2 and array.shape[1] == n else ""
+        raise ValueError(
+            f"{name} has shape {array.shape}, but A is {n}×{n}, "
+            f"so it must have shape ({n},) or ({n}, j).{hint}"
+        )
+    return array
+
+
+def initial_guess(x0: Any, b: Values, name: str = "x0") -> Values:
+    """``x0`` shaped like ``b``. One vector serves every column."""
+    x0 = vectors(name, x0, b.shape[0])
+    if x0.shape == b.shape:
+        return x0
+    if x0.size != b.shape[0]:
+        raise ValueError(
+            f"{name} has shape {x0.shape} and b has shape {b.shape}. Give them one shape."
+        )
+    return namespace(x0).broadcast_to(along_rows(x0.ravel(), b), b.shape)
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    """``value`` as an integer of at least ``least``."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, but {name} = {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but {name} = {value}.")
+    return int(value)
+
+
+def _real(name: str, value: Any) -> float:
+    if hasattr(value, "shape") and value.shape == ():
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, but {name} = {value!r}.")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    """``value`` as a finite float of at least 0."""
+    number = _real(name, value)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, but {name} = {value}.")
+    return number
+
+
+def probability(name: str, value: Any) -> float:
+    """``value`` as a float strictly between 0 and 1."""
+    number = _real(name, value)
+    if not 0 < number < 1:
+        raise ValueError(
+            f"{name} must lie strictly between 0 and 1, such as 0.9, but {name} = {value}."
+        )
+    return number
+
+
+def memory_limit() -> float:
+    """The bytes that this process may use: the least of RAM, its rlimit and its cgroup's limit."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    try:
+        with open("/sys/fs/cgroup/memory.max") as file:
+            limits.append(int(file.read()))
+    except (OSError, ValueError):
+        pass  # no cgroup, or one with no limit
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(floats: float, what: str, remedy: str) -> None:
+    """Refuse work on this many float64 numbers if they cannot fit."""
+    if floats > 2**24 and 8 * floats > (limit := memory_limit()):
+        raise ValueError(
+            f"{what} needs {8 * floats / 1e9:,.1f} GB, "
+            f"but this process has {limit / 1e9:,.1f} GB of memory. {remedy}"
+        )

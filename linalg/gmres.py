@@ -1,0 +1,174 @@
+"""GMRES, by the Arnoldi process, preconditioned on the right."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from calsolve.linalg.arnoldi import extend, preconditioned, require_basis_fits
+from calsolve.linalg.cg import search_basis
+from calsolve.linalg.matrix import Matrix
+from calsolve.linalg.operators import Operator, multiply, precondition
+from calsolve.linalg.projection import Projection
+from calsolve.linalg.pytree import static
+from calsolve.linalg.solver import (
+    Flag,
+    Iterate,
+    Options,
+    Solver,
+    Stop,
+    by_column,
+    first_flag,
+    run,
+)
+from calsolve.linalg.vectors import (
+    EPS,
+    Values,
+    divide,
+    hypot,
+    magnitude,
+    norm,
+    orthonormalise,
+)
+
+
+class Cycle(NamedTuple):
+    """The Arnoldi process after ``j`` steps.
+
+    The least residual is ``size * (u @ rows)``. One Givens rotation per step updates ``u``,
+    ``size`` and ``seen``, which is what the probes see of ``u @ rows``.
+    """
+
+    rows: Array
+    columns: Array
+    u: Array
+    size: Array
+    seen: Array
+    j: Array
+    done: Array
+
+
+class Outer(NamedTuple):
+    x: Array
+    r: Array
+    size: Array
+    steps: Array
+    cycles: Array
+    flag: Array
+
+
+class GMRES(Solver):
+    """V = M K_m(AM, r₀) and W = AV. It restarts after ``size`` steps."""
+
+    name: ClassVar[str] = "gmres"
+    accepts: ClassVar[tuple[str, ...]] = ("preconditioner", "restart")
+    minimises_residual: ClassVar[bool] = True
+
+    M: Operator | None
+    size: int = static()
+
+    @classmethod
+    def build(cls, matrix: Matrix, options: Options) -> Self:
+        size = options.restart or options.steps
+        if options.restart is None and options.has_tolerance:
+            size = min(max(2**25 // matrix.n, 30), 500)  # a basis of about 256 MB
+        size = max(min(size, options.steps, matrix.n), 1)
+        require_basis_fits(matrix.n, size, "Take fewer steps, or pass a smaller restart.")
+        M = options.preconditioner
+        return cls(matrix.operator, M.operator if M else None, size)
+
+    def iterate(self, r: Array, stop: Stop, reference: Array) -> Iterate:
+        if r.ndim > 1:
+            return by_column(self.iterate, r, stop, reference)
+
+        def restart(old: Outer) -> Outer:
+            cycle = self._cycle(old.r, old.size, stop.steps - old.steps, stop, reference)
+            y = self.coefficients(cycle.columns.T, cycle.j) * old.size
+            x = old.x + precondition(self.M, y @ cycle.rows[:-1])
+            residual = r - self.A @ x
+            size, steps = norm(residual), old.steps + cycle.j
+            # Restarting pays only while each cycle gains something.
+            least_gain = jnp.where(steps < stop.steps, 1e-3, 1e-12)
+            stalled = cycle.size > (1 - least_gain) * old.size
+            stalled |= (size > (1 - least_gain) * old.size) & (cycle.done | self.minimises_residual)
+            flag = stop.flag(size, stop.observe(residual), reference)
+            flag = first_flag((flag != Flag.RUNNING, flag), (stalled, Flag.STAGNATED))
+            keep = size <= old.size if self.minimises_residual else jnp.isfinite(size)
+            x, residual, size = (
+                jnp.where(keep, new, was)
+                for new, was in zip((x, residual, size), old, strict=False)
+            )
+            return Outer(x, residual, size, steps, old.cycles + 1, flag)
+
+        size, zero = norm(r), jnp.zeros((), int)
+        end = stop.loop(
+            lambda state: (state.flag == Flag.RUNNING) & (state.steps < stop.steps),
+            restart,
+            Outer(0 * r, r, size, zero, zero, stop.flag(size, stop.observe(r), reference)),
+            length=-(-(stop.length or 0) // self.size),
+        )
+        return Iterate(end.x, end.steps, end.flag, end.steps + end.cycles)
+
+    def _cycle(self, r: Array, size: Array, steps: Array, stop: Stop, reference: Array) -> Cycle:
+        AM, m = preconditioned(self.A, self.M), self.size
+
+        def step(cycle: Cycle) -> Cycle:
+            j = cycle.j
+            v, h = extend(AM, cycle.rows, j, fast=stop.length is None)
+            diagonal, below = cycle.u @ h, h[j + 1]
+            pivot = hypot(diagonal, below)
+            regular = pivot > 16 * EPS * norm(h)  # else A is singular on this subspace
+            cos, sin = divide(diagonal, pivot, regular), divide(below, pivot, regular)
+            seen_v = stop.observe(v)
+            new = Cycle(
+                cycle.rows.at[j + 1].set(v),
+                cycle.columns.at[j].set(h),
+                (-sin * cycle.u).at[j + 1].set(cos),
+                jnp.where(regular, sin * cycle.size, cycle.size),
+                cos * seen_v - sin * cycle.seen,
+                j + regular,
+                ~regular | (below == 0),
+            )
+            flag = stop.flag(*self.residual(new, cos, seen_v), reference)
+            return new._replace(done=new.done | (flag == Flag.TOLERANCE) | (flag == Flag.SOLVED))
+
+        v = r * divide(1.0, size, size > 0)
+        rows, u = jnp.zeros((m + 1, len(r))).at[0].set(v), jnp.zeros(m + 1).at[0].set(1.0)
+        columns, j = jnp.zeros((m, m + 1)), jnp.zeros((), int)
+        return stop.loop(
+            lambda cycle: ~cycle.done & (cycle.j < jnp.minimum(m, steps)),
+            step,
+            Cycle(rows, columns, u, size, stop.observe(v), j, jnp.asarray(False)),
+            length=m,
+        )
+
+    @staticmethod
+    def residual(cycle: Cycle, cos: Array, seen_v: Array) -> tuple[Array, Array]:
+        """The norm of the iterate's residual, and what the probes see of it."""
+        return cycle.size, cycle.size * cycle.seen
+
+    @staticmethod
+    def coefficients(H: Array, j: Array) -> Array:
+        """The y that minimises ‖e₁ − Hy‖ over the first j columns."""
+        m, unit = H.shape[1], magnitude(H.ravel())
+        Q, R = jnp.linalg.qr(jnp.where(jnp.arange(m) < j, H / unit, jnp.eye(m + 1, m, -1)))
+        return jnp.asarray(solve_triangular(R, Q[0]) / unit)
+
+    def projection(self, matrix: Matrix, r: Array, steps: int) -> Projection:
+        m = int(self.dimension(steps))
+        if steps > m:
+            r = run(self, r, None, Stop(steps - m, length=steps - m)).residual
+        V = search_basis(self.A, self.M, r, m)
+        return Projection(matrix, V, self.test_basis(V, r), padded=True)
+
+    def test_basis(self, V: Array, r: Array) -> Array:
+        """W, given V and the residual that starts the cycle."""
+        return jnp.asarray(orthonormalise(multiply(self.A, V)))
+
+    def dimension(self, steps: Values) -> Values:
+        return ((steps - 1) % self.size + 1) * (steps > 0)
+
+    def label(self, steps: int) -> str:
+        restarts = self.size < min(steps, self.A.shape[0])
+        return f"{self.name}(restart={self.size})" if restarts else self.name

@@ -1,0 +1,206 @@
+"""The general projection method for any (V, W), and its projectors P1 and P2."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor
+
+from calsolve.linalg import checks
+from calsolve.linalg.factor import factorise
+from calsolve.linalg.matrix import Matrix, as_matrix, explicit_entries, explicit_operator
+from calsolve.linalg.operators import Dense, DenseInverse, Operator, Product, multiply
+from calsolve.linalg.pytree import is_traced
+from calsolve.linalg.vectors import EPS, divide, norm, orthonormalise
+
+
+class ObliqueProjector(Operator):
+    """P1 = I − V(WᵀAV)⁻¹WᵀA, which maps the error before a projection to the error after it."""
+
+    A: Operator
+    correction: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.A.shape
+
+    def apply(self, x: Array) -> Array:
+        return x - self.correction @ (self.A @ x)
+
+
+class OrthogonalProjector(Operator):
+    """P2 = I − B(BᵀB)⁻¹Bᵀ, the orthogonal projector on the complement of Range(B).
+
+    ``gram_inverse`` is (BᵀB)⁻¹, or ``None`` if B is orthonormal.
+    """
+
+    B: Operator
+    gram_inverse: Operator | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.B.shape[0], self.B.shape[0]
+
+    def apply(self, x: Array) -> Array:
+        if self.gram_inverse is None:
+            return x - self.B @ (self.B.T @ x)
+        for _ in range(2):  # BᵀB squares the condition number; a second pass wins it back
+            x = x - self.B @ (self.gram_inverse @ (self.B.T @ x))
+        return x
+
+    @property
+    def T(self) -> Operator:
+        return self
+
+    @jax.jit
+    def diagonal(self) -> Array:
+        """The diagonal, in O(n) memory beyond B."""
+        if self.gram_inverse is None:
+            return 1 - (self.B.to_dense() ** 2).sum(axis=1)
+        gram_inverse, m = self.gram_inverse, self.B.shape[1]
+
+        def subtract(i: Array, diagonal: Array) -> Array:
+            e = jax.nn.one_hot(i, m)
+            return diagonal - (self.B @ e) * (self.B @ (gram_inverse @ e))
+
+        return jnp.asarray(lax.fori_loop(0, m, subtract, jnp.ones(self.shape[0])))
+
+
+class Projection:
+    """The Petrov–Galerkin method x̃ = x₀ + V(WᵀAV)⁻¹Wᵀ(b − Ax₀), equation (1) of the paper.
+
+    Args:
+        A: Any matrix that :func:`calsolve.solve` takes.
+        V: The search directions, shaped (n, m), dense or SciPy sparse.
+        W: The test directions, shaped like ``V``. Defaults to ``V``.
+        padded: Ignore zero columns, which a Krylov basis has after it breaks down.
+
+    Sparse ``A``, ``V`` and ``W`` stay sparse. Otherwise the storage is O(nm).
+
+    >>> projection = Projection(np.diag([1.0, 2.0, 4.0]), np.eye(3, 2))
+    >>> projection.solve([1.0, 1.0, 1.0]).tolist()
+    [1.0, 0.5, 0.0]
+    """
+
+    def __init__(self, A: Any, V: Any, W: Any = None, *, padded: bool = False) -> None:
+        same = W is None or W is V
+        V = explicit_entries("V", V)
+        W = V if same else explicit_entries("W", W)
+        self.matrix: Matrix = as_matrix(A, V.shape[0] if V.ndim else None)
+        _check_shapes(self.matrix.n, V.shape, W.shape)
+        self.n, self.m = V.shape
+        self.is_galerkin = same or (not is_traced(V, W) and not (V != W).sum())
+        self._sparse = all(scipy.sparse.issparse(x) for x in (self.matrix.entries, V, W))
+        if self._sparse:
+            self.V, self.W = explicit_operator(V), explicit_operator(W)
+            self._W = W
+            self._inverse, self.log_det_coarse = _sparse_inverse(W, self.matrix.entries @ V)
+        else:
+            V, W = (jnp.asarray(x.toarray() if scipy.sparse.issparse(x) else x) for x in (V, W))
+            self.V, self.W = Dense(V), Dense(W)
+            AV = multiply(self.matrix.operator, V)
+            if not padded and not is_traced(W, AV):
+                _require_invertible(np.asarray(W), np.asarray(AV))
+            self._inverse, self.log_det_coarse = _dense_inverse(W, AV)
+
+    @property
+    def coarse(self) -> Array:
+        """WᵀAV, shaped (m, m)."""
+        return self.W.T @ (self.matrix.operator @ self.V.to_dense())
+
+    @property
+    def restriction(self) -> Operator:
+        """(WᵀAV)⁻¹Wᵀ, which maps a residual to the coefficients δ of the correction Vδ."""
+        return Product(self._inverse, self.W.T)
+
+    @property
+    def correction(self) -> Operator:
+        """V(WᵀAV)⁻¹Wᵀ, the method's approximation to A⁻¹."""
+        return Product(self.V, self.restriction)
+
+    def solve(self, b: Any, x0: Any = None) -> Array:
+        """x̃ for ``b`` shaped (n,) or (n, j)."""
+        b = checks.vectors("b", b, self.n)
+        if x0 is None:
+            return jnp.asarray(multiply(self.correction, b))
+        x0 = checks.initial_guess(x0, b)
+        return jnp.asarray(x0 + multiply(self.correction, b - self.matrix.times(x0)))
+
+    @property
+    def P1(self) -> ObliqueProjector:
+        """The projector on Null(WᵀA) along Range(V) (Theorem 4)."""
+        return ObliqueProjector(self.matrix.operator, self.correction)
+
+    @property
+    def P2(self) -> OrthogonalProjector:
+        """The orthogonal projector on Null(WᵀA) (Theorem 5)."""
+        return self._orthogonal[0]
+
+    @property
+    def log_det_gram(self) -> Any:
+        """log det((AᵀW)ᵀAᵀW)."""
+        return self._orthogonal[1]
+
+    @cached_property
+    def _orthogonal(self) -> tuple[OrthogonalProjector, Any]:
+        if self._sparse:
+            B = self.matrix.entries.T @ self._W
+            gram = factorise(B.T @ B)
+            if gram is None:
+                raise ValueError(_SINGULAR)
+            return OrthogonalProjector(explicit_operator(B), gram.inverse), gram.log_det
+        At = self.matrix.require_transposed("P2", "pass the matrix's entries")
+        Q, log_det = _orthonormal_range(At, self.W.to_dense())
+        return OrthogonalProjector(Dense(Q)), log_det
+
+
+_SINGULAR = (
+    "WᵀAV is singular, so the projection is not defined. Make the columns of V independent, and "
+    "those of W too. W = AV works for any invertible A, and W = V for a positive definite one."
+)
+
+
+def _check_shapes(n: int, V: tuple[int, ...], W: tuple[int, ...]) -> None:
+    if len(V) != 2 or V != W or V[0] != n or not 1 <= V[1] <= n:
+        raise ValueError(
+            f"V has shape {V} and W has shape {W}, but A is {n}×{n}. "
+            f"Both must have shape ({n}, m), one direction per column, with 1 ≤ m ≤ {n}."
+        )
+
+
+def _require_invertible(W: Any, AV: Any) -> None:
+    W, AV = (divide(x, norm(x), norm(x) > 0) for x in (W, AV))
+    singular_values = np.linalg.svd(W.T @ AV, compute_uv=False)
+    if singular_values[-1] <= 8 * EPS * max(singular_values[0], 1):
+        raise ValueError(_SINGULAR)
+
+
+@jax.jit
+def _dense_inverse(W: Array, AV: Array) -> tuple[Operator, Array]:
+    unused = ~W.any(axis=0) | ~AV.any(axis=0)
+    coarse = jnp.where(unused | unused[:, None], jnp.eye(len(unused)), W.T @ AV)
+    lu, pivots = lu_factor(coarse)
+    return DenseInverse(lu, pivots), jnp.log(jnp.abs(jnp.diag(lu))).sum()
+
+
+def _sparse_inverse(W: Any, AV: Any) -> tuple[Operator, Any]:
+    factor = factorise(W.T @ AV)
+    if factor is None:
+        raise ValueError(_SINGULAR)
+    # Each pivot against the size that its column would have had without cancellation.
+    size = (abs(W).T @ abs(AV)).max(axis=0).toarray().ravel()
+    if (np.abs(factor.pivots[factor.lu.perm_c]) <= 8 * EPS * size).any():
+        raise ValueError(_SINGULAR)
+    return factor.inverse, factor.log_det
+
+
+@jax.jit
+def _orthonormal_range(At: Operator, W: Array) -> tuple[Array, Array]:
+    B = At @ W
+    Q = orthonormalise(B)
+    lengths = jnp.abs((Q * B).sum(axis=0))
+    return Q, 2 * jnp.log(jnp.where(lengths > 0, lengths, 1.0)).sum()

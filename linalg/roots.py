@@ -1,0 +1,132 @@
+"""Square roots of A⁻¹, which turn white noise into draws from N(0, A⁻¹)."""
+
+import weakref
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from calsolve.linalg.arnoldi import arnoldi
+from calsolve.linalg.factor import factorise, lu_operator
+from calsolve.linalg.matrix import Matrix
+from calsolve.linalg.operators import Callback, Dense, Operator, multiply
+from calsolve.linalg.pytree import concrete_unless, static
+from calsolve.linalg.vectors import Values, dot, norm
+
+MAX_DEPTH = 1024
+
+
+class InverseRoot(NamedTuple):
+    """R with RRᵀ = A⁻¹, and log det A."""
+
+    operator: Operator
+    log_det: Values
+
+
+class _Cholesky(Operator):
+    """L⁻ᵀ, where A = LLᵀ."""
+
+    L: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.L), len(self.L)
+
+    def apply(self, x: Array) -> Array:
+        return solve_triangular(self.L, x, trans="T", lower=True)
+
+
+class _Lanczos(Operator):
+    """A to a real power, or log A for power 0, by ``depth`` Lanczos steps per vector."""
+
+    A: Operator
+    depth: int = static()
+    power: float = static(default=-0.5)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.A.shape
+
+    def apply(self, x: Array) -> Array:
+        if x.ndim > 1:
+            return jnp.asarray(jax.lax.map(self.apply, x.T).T)
+        # Not matfree's Lanczos, which divides by zero on a matrix with few distinct eigenvalues.
+        V, H = arnoldi(self.A, x, self.depth)
+        V, T = V[:, :-1], H[:-1]
+        values, vectors = jnp.linalg.eigh(T + jnp.diag(~V.any(axis=0) * T[0, 0]))
+        mapped = values**self.power if self.power else jnp.log(values)
+        return jnp.asarray(norm(x) * (V @ (vectors @ (mapped * vectors[0]))))
+
+
+_known: "weakref.WeakKeyDictionary[Matrix, InverseRoot]" = weakref.WeakKeyDictionary()
+
+
+class NotPositiveDefinite(ValueError):
+    def __init__(self, evidence: str) -> None:
+        super().__init__(
+            f"The A-norm needs a positive definite matrix, but {evidence}. "
+            "Use a calibration in the Euclidean norm."
+        )
+
+
+def inverse_root(matrix: Matrix) -> InverseRoot:
+    """By Cholesky if the entries are known, dense or sparse; else by Lanczos.
+
+    For a matrix without entries, log det A is an estimate from 16 random vectors.
+    """
+    matrix.require_symmetric("The A-norm", "Use a calibration in the Euclidean norm.")
+    if matrix.traced:
+        return _dense(matrix.operator.to_dense())
+    if matrix not in _known:
+        with concrete_unless():
+            if scipy.sparse.issparse(matrix.entries):
+                _known[matrix] = _sparse(matrix)
+            elif isinstance(matrix.operator, Dense):
+                _known[matrix] = _dense(matrix.operator.entries)
+            else:
+                _known[matrix] = _matrix_free(matrix)
+    if not np.isfinite(_known[matrix].log_det):
+        raise NotPositiveDefinite("A has an eigenvalue that is zero or negative")
+    return _known[matrix]
+
+
+def _dense(entries: Array) -> InverseRoot:
+    L = jnp.linalg.cholesky(entries)
+    return InverseRoot(_Cholesky(L), 2 * jnp.log(jnp.diag(L)).sum())
+
+
+def _sparse(matrix: Matrix) -> InverseRoot:
+    from scipy.sparse.linalg import aslinearoperator  # slow to import
+
+    # Without pivoting, SuperLU gives A = CCᵀ with C = PᵀL√D, so R = A⁻¹C.
+    options = {"SymmetricMode": True}
+    factor = factorise(
+        matrix.entries, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+    )
+    if factor is None or factor.pivots.min() <= 0 or (factor.lu.perm_r != factor.lu.perm_c).any():
+        raise NotPositiveDefinite("its Cholesky factorisation meets a pivot that is not positive")
+    C = (factor.lu.L @ scipy.sparse.diags_array(np.sqrt(factor.pivots))).tocsr()[factor.lu.perm_r]
+    R = lu_operator(factor.lu) @ aslinearoperator(C)
+    return InverseRoot(Callback(R), factor.log_det)
+
+
+def _matrix_free(matrix: Matrix) -> InverseRoot:
+    z = np.random.default_rng(0).choice([-1.0, 1.0], (matrix.n, 16))
+    depth, before = 16, None
+    while True:
+        depth = min(2 * depth, matrix.n)
+        after = multiply(_Lanczos(matrix.operator, depth), z[:, 0])
+        settled = before is not None and norm(after - before) <= 1e-3 * norm(after)
+        if settled or depth == matrix.n or not jnp.isfinite(after).all():
+            log_det = dot(jnp.asarray(z), multiply(_Lanczos(matrix.operator, depth, 0), z)).mean()
+            return InverseRoot(_Lanczos(matrix.operator, depth), log_det)
+        if depth >= MAX_DEPTH:
+            raise ValueError(
+                f"Draws in the A-norm need A^(-1/2), and {depth} Lanczos steps do not give it for "
+                "this operator. Pass A as a dense or sparse matrix."
+            )
+        before = after

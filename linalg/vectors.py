@@ -1,0 +1,92 @@
+"""Arithmetic on a vector, shaped (n,), or on each column of a block, shaped (n, j)."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from calsolve.linalg.pytree import namespace
+
+Values: TypeAlias = Any
+"""A NumPy array or scalar in ordinary use; a JAX tracer inside ``jit``, ``vmap`` or ``grad``."""
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def dot(x: Array, y: Array) -> Array:
+    """Inner products, column by column."""
+    return jnp.einsum("i...,i...->...", x, y)
+
+
+def along_rows(weights: Values, x: Values) -> Values:
+    """``weights``, one per row, shaped to multiply ``x``."""
+    return weights.reshape(weights.shape + (1,) * (x.ndim - 1))
+
+
+def divide(top: Values, bottom: Values, where: Values) -> Values:
+    """``top / bottom`` where asked and 0 elsewhere, with a finite gradient everywhere."""
+    xp = namespace(top, bottom, where)
+    return xp.where(where, top, 0.0) / xp.where(where, bottom, 1.0)
+
+
+def root(x: Values) -> Values:
+    """The square root, with gradient 0 at 0 and value 0 below it."""
+    xp = namespace(x)
+    return xp.where(x <= 0, 0.0, xp.sqrt(xp.where(x <= 0, 1.0, x)))
+
+
+def magnitude(x: Values) -> Values:
+    """A power of two near each column's largest entry. Dividing by it rounds nothing."""
+    xp = namespace(x)
+    peak = xp.max(xp.abs(x if xp is np else lax.stop_gradient(x)), axis=0)
+    return xp.ldexp(1.0, xp.clip(xp.frexp(peak)[1], -1000, 1000))
+
+
+def norm(x: Values) -> Values:
+    """Euclidean norms of the columns, free of overflow and underflow."""
+    unit = magnitude(x)
+    return unit * root(((x / unit) ** 2).sum(axis=0))
+
+
+def hypot(*values: Values) -> Values:
+    """The root of the sum of squares, elementwise, as safe as :func:`norm`."""
+    xp = namespace(values)
+    return norm(xp.stack(xp.broadcast_arrays(*values)))
+
+
+def orthogonalise(rows: Array, x: Array) -> tuple[Array, Array]:
+    """Remove from ``x`` its part along the orthonormal (or zero) ``rows``, by Gram–Schmidt twice.
+
+    Returns the remainder and the coefficients removed.
+    """
+    first = rows @ x
+    x = x - first @ rows
+    second = rows @ x
+    return x - second @ rows, first + second
+
+
+def direction(remainder: Array, original: Array) -> tuple[Array, Array]:
+    """The unit vector along ``remainder`` and its length; zeros if only rounding is left.
+
+    ``original`` is the length that the vector had before it was orthogonalised.
+    """
+    length = root(dot(remainder, remainder))
+    alive = length > 16 * EPS * original
+    return remainder * divide(1.0, length, alive), jnp.where(alive, length, 0.0)
+
+
+@jax.jit
+def orthonormalise(columns: Array) -> Array:
+    """An orthonormal basis of the same shape, with a zero for each dependent column.
+
+    Unlike QR, this has a finite gradient when the columns are dependent.
+    """
+
+    def add(i: Array, rows: Array) -> Array:
+        x = columns[:, i] / magnitude(columns[:, i])
+        return rows.at[i].set(direction(orthogonalise(rows, x)[0], root(dot(x, x)))[0])
+
+    rows: Array = lax.fori_loop(0, columns.shape[1], add, jnp.zeros(columns.shape[::-1]))
+    return rows.T

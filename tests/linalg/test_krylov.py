@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import scipy.sparse.linalg as spla
+
+from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.methods import as_preconditioner, bind
+from calsolve.linalg.solver import Options
+from support import M, N, close, spd, unsymmetric
+
+
+def bound(A, name, steps, preconditioner=None, **options):
+    matrix = as_matrix(A)
+    inverse = as_preconditioner(preconditioner, matrix)
+    return bind(matrix, name, Options(steps, False, inverse, **options))
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+@pytest.mark.parametrize("reorthogonalize", [False, True])
+def test_cg_agrees_with_scipy(preconditioned, reorthogonalize, rng):
+    A, (b, x0) = spd(rng), rng.standard_normal((2, N))
+    P = spd(rng, condition=3) if preconditioned else None
+    x = bound(A, "cg", 10, P, reorthogonalize=reorthogonalize).run(b, x0, 10).x
+    close(x, spla.cg(A, b, x0, rtol=0, maxiter=10, M=P)[0])
+
+
+@pytest.mark.parametrize(("restart", "cycles"), [(M, 1), (M, 3)])
+def test_gmres_agrees_with_scipy(restart, cycles, rng):
+    A, (b, x0), steps = unsymmetric(rng), rng.standard_normal((2, N)), restart * cycles
+    x = bound(A, "gmres", steps, restart=restart).run(b, x0, steps).x
+    close(x, spla.gmres(A, b, x0, rtol=0, restart=restart, maxiter=cycles)[0])
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+@pytest.mark.parametrize("name", ["cg", "gmres"])
+def test_recurrence_is_the_projection_on_its_subspaces(name, preconditioned, rng):
+    A, b = spd(rng) if name == "cg" else unsymmetric(rng), rng.standard_normal(N)
+    method = bound(A, name, M, spd(rng, condition=3) if preconditioned else None)
+    close(method.run(b, None, M).x, method.projection(b, M).solve(b))
+
+
+def test_restarted_error_lies_in_the_last_null_space(rng):
+    A, x = unsymmetric(rng), rng.standard_normal(N)
+    method = bound(A, "gmres", 13, restart=M)
+    error = x - method.run(A @ x, None, 13).x
+    close(method.projection(A @ x, 13).P2 @ error, error)
+
+
+def test_reorthogonalisation_restores_finite_termination(rng):
+    A, b = spd(rng, condition=1e8), rng.standard_normal(N)
+    plain, kept = (bound(A, "cg", N, reorthogonalize=r).run(b, None, N) for r in (False, True))
+    assert kept.residual_norm < 1e-6 < 1e-2 < plain.residual_norm
+
+
+@pytest.mark.parametrize("name", ["cg", "gmres"])
+def test_a_block_is_its_columns(name, rng):
+    A, B = spd(rng), rng.standard_normal((N, 3))
+    method = bound(A, name, M)
+    close(method.run(B, None, M).x, np.stack([method.run(b, None, M).x for b in B.T], 1))

@@ -1,0 +1,133 @@
+import gc
+import weakref
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from jax.experimental import sparse as jax_sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from calsolve.linalg import convection_diffusion, poisson
+from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.operators import multiply
+from calsolve.linalg.roots import inverse_root
+from calsolve.linalg.sparse import Diagonals, Rows, sparse_operator
+from support import N, close, spd, unsymmetric
+
+KINDS = {
+    "numpy": np.array,
+    "fortran": np.asfortranarray,
+    "list": np.ndarray.tolist,
+    "jax": jnp.asarray,
+    "bcoo": jax_sparse.BCOO.fromdense,
+    "bcsr": jax_sparse.BCSR.fromdense,
+    "linear operator": aslinearoperator,
+    "function": lambda A: lambda x: A @ x,
+    **{kind: getattr(sp, f"{kind}_array") for kind in ("csr", "csc", "coo", "lil", "dok", "bsr")},
+    "dia": sp.dia_matrix,
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_multiplies_and_transposes(kind, rng):
+    A, x = unsymmetric(rng), rng.standard_normal((N, 3))
+    matrix = as_matrix(KINDS[kind](A), N)
+    close(multiply(matrix.operator, x), A @ x)
+    close(multiply(matrix.operator, x[:, 0]), A @ x[:, 0])
+    close(multiply(matrix.transposed, x), A.T @ x)
+    assert matrix.asymmetry
+    assert matrix.fingerprint.matches(as_matrix(A).fingerprint)
+    assert not matrix.fingerprint.matches(as_matrix(A + 1e-6 * np.eye(N)).fingerprint)
+
+
+def arrow(n):
+    A = sp.lil_array(sp.eye_array(n))
+    A[0, :] = A[:, 0] = 1.0
+    return A.tocsr()
+
+
+@pytest.mark.parametrize(
+    ("A", "storage"),
+    [
+        (convection_diffusion(6), Diagonals),
+        (poisson(8)[np.random.default_rng(0).permutation(64)], Rows),
+        (arrow(300), Rows),
+        (sp.random_array((50, 20), density=0.1, rng=0, format="csr"), Rows),
+        (sp.csr_array((5, 5)), Rows),
+    ],
+)
+def test_sparse_formats(A, storage, rng):
+    op, x = sparse_operator(A), rng.standard_normal((A.shape[1], 3))
+    assert isinstance(op, storage)
+    close(multiply(op, x), A @ x)
+    close(multiply(op, x[:, 0]), A @ x[:, 0])
+
+
+def test_one_long_row_pads_no_other():
+    A = arrow(5000)
+    assert sum(bucket.values.size for bucket in sparse_operator(A).buckets) <= 2 * A.nnz
+
+
+@pytest.mark.parametrize("kind", ["numpy", "csr", "coo", "lil", "dok", "dia"])
+def test_conversion_is_reused_until_the_matrix_changes(kind):
+    A = KINDS[kind](poisson(3).toarray())
+    first = as_matrix(A)
+    assert as_matrix(A) is first
+    if kind in ("coo", "dia"):
+        A.data *= 2
+    else:
+        A[0, 0] = 8.0
+    assert multiply(as_matrix(A).operator, np.eye(9)[0])[0] == 8
+    assert multiply(first.operator, np.eye(9)[0])[0] == 4
+
+
+def test_a_function_that_changes_is_not_stale():
+    factor = np.ones(4)
+
+    def function(x):
+        return factor.copy() * x
+
+    multiply(as_matrix(function, 4).operator, np.ones(4))
+    factor[2] = 3
+    close(multiply(as_matrix(function, 4).operator, np.ones(4)), factor)
+
+
+def test_conversion_dies_with_the_matrix():
+    A = poisson(3)
+    converted = weakref.ref(as_matrix(A))
+    del A
+    gc.collect()
+    assert converted() is None
+
+
+@pytest.mark.parametrize("kind", ["numpy", "csr", "function"])
+def test_inverse_root(kind, rng):
+    A = spd(rng)
+    R, log_det = inverse_root(as_matrix(KINDS[kind](A), N))
+    R = np.asarray(multiply(R, np.eye(N)))
+    close(R @ R.T, np.linalg.inv(A))
+    close(log_det, np.linalg.slogdet(A)[1], 0.1 if kind == "function" else 1e-9)
+    with pytest.raises(ValueError, match="positive definite"):
+        inverse_root(as_matrix(KINDS[kind](A - 2 * np.eye(N)), N))
+
+
+@pytest.mark.parametrize(
+    ("A", "message"),
+    [
+        (np.ones((3, 2)), r"square.*\(3, 2\)"),
+        (np.diag([1, np.nan, 1]), r"A\[1, 1\] = nan"),
+        (sp.csr_array(np.diag([1, 1, np.inf])), r"A\[2, 2\] = inf"),
+        (np.diag([1, 2j, 1]), "complex.*2j"),
+        (sp.csr_array(np.diag([1, 2j, 1])), "complex.*2j"),
+        ([[1, 2], [3]], "ragged"),
+        ("A.mtx", "real numbers"),
+        (lambda x: x[:2], r"returned \(2,\)"),
+        (lambda x: x + 1, "not linear"),
+        (lambda x: np.asarray(x), "cannot trace"),
+        (LinearOperator((3, 3), lambda x: x * np.nan, dtype=float), "nan"),
+    ],
+)
+def test_bad_matrices_are_refused(A, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        as_matrix(A, 3)

@@ -1,0 +1,72 @@
+"""Dense references for the tests. They use NumPy and SciPy alone, never calsolve."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+
+ROOT = Path(__file__).parents[1]
+FALSE_ALARM = 1e-4
+"""The chance that one statistical assertion fails on correct code, unless a test says otherwise."""
+
+N, M = 24, 5
+"""Most tests share these sizes, so that they share compiled code."""
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"the public matrices are not at {path.parent}")
+    return path
+
+
+def spd(rng, n=N, condition=30.0):
+    U = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    A = (U * np.geomspace(1, condition, n)) @ U.T
+    return (A + A.T) / 2
+
+
+def unsymmetric(rng, n=N):
+    skew = rng.standard_normal((n, n))
+    return spd(rng, n) + (skew - skew.T) / 2
+
+
+def subspaces(rng, n=N, m=M):
+    """V, and a W near enough to it that WᵀAV is well conditioned."""
+    V = rng.standard_normal((n, m))
+    return V, V + 0.4 * rng.standard_normal((n, m))
+
+
+def projectors(A, V, W):
+    """P1, P2 and an orthonormal basis Y of Null(WᵀA)."""
+    Y = scipy.linalg.null_space(W.T @ A)
+    return np.eye(len(A)) - V @ np.linalg.solve(W.T @ A @ V, W.T @ A), Y @ Y.T, Y
+
+
+def a_orthonormal(A, V):
+    Y = scipy.linalg.null_space(V.T @ A)
+    return Y @ np.linalg.inv(np.linalg.cholesky(Y.T @ A @ Y)).T
+
+
+def condition(mean, covariance, H, y):
+    """The mean and covariance of x ~ N(mean, covariance) given Hx = y."""
+    gain = np.linalg.solve(H @ covariance @ H.T, H @ covariance).T
+    return mean + gain @ (y - H @ mean), covariance - gain @ H @ covariance
+
+
+def follows(values, law):
+    """A Kolmogorov–Smirnov test of independent values at the rate FALSE_ALARM."""
+    return scipy.stats.kstest(np.ravel(values), law.cdf).pvalue > FALSE_ALARM
+
+
+def covers(hits, level):
+    """A two-sided binomial test of independent hits at the rate FALSE_ALARM."""
+    return scipy.stats.binomtest(int(np.sum(hits)), np.size(hits), level).pvalue > FALSE_ALARM
+
+
+def close(actual, expected, tolerance=1e-9):
+    """Assert agreement relative to the largest entry."""
+    expected = np.asarray(expected)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
