@@ -1,0 +1,19 @@
+"""NumPyro distributions on subspaces, and one NumPyro model per prior."""
+
+from calsolve.models.calibrated import Solution, energy, null_scale
+from calsolve.models.covariance import Covariance
+from calsolve.models.distributions import SubspaceNormal, SubspaceStudent
+from calsolve.models.joint import JointSpace, joint_scale
+from calsolve.models.scale import inverse_gamma
+
+__all__ = [
+    "Covariance",
+    "JointSpace",
+    "Solution",
+    "SubspaceNormal",
+    "SubspaceStudent",
+    "energy",
+    "inverse_gamma",
+    "joint_scale",
+    "null_scale",
+]

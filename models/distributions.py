@@ -1,0 +1,147 @@
+"""The normal and the Student law on a subspace, as NumPyro distributions."""
+
+from typing import Any, ClassVar, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from numpyro.distributions import Distribution, biject_to, constraints
+
+from calsolve.linalg.vectors import EPS, Values
+from calsolve.models.covariance import Covariance, Stacked
+
+
+class Subspace(constraints.Constraint):  # type: ignore[misc]
+    """The points x with x − loc in Range(Ψ), up to rounding."""
+
+    event_dim = 1
+
+    def __init__(self, covariance: Covariance | Stacked, loc: Array) -> None:
+        self.covariance, self.loc = covariance, loc
+
+    def __call__(self, x: Array) -> Array:
+        offset = x - self.loc
+        outside = jnp.abs(offset - self.covariance.project(offset)).max(-1)
+        return outside <= 1e-6 * jnp.abs(offset).max(-1) + 64 * EPS * jnp.abs(self.loc).max(-1)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.broadcast_to(self.loc, jnp.shape(prototype))
+
+    def tree_flatten(self) -> tuple[Any, ...]:
+        return (self.covariance, self.loc), (("covariance", "loc"), {})
+
+
+@biject_to.register(Subspace)  # type: ignore[untyped-decorator]
+def _no_coordinates(constraint: Subspace) -> NoReturn:
+    raise NotImplementedError(
+        "A law on a subspace has no unconstrained coordinates, so it cannot be a latent site. "
+        "Sample standard normal noise and use loc + sqrt(s) * covariance.colour(noise)."
+    )
+
+
+class _OnSubspace(Distribution):  # type: ignore[misc]
+    """What the two laws share. Densities are per unit volume of the subspace."""
+
+    pytree_data_fields: ClassVar[tuple[str, ...]] = ("covariance", "s", "loc")
+
+    def __init__(
+        self,
+        covariance: Covariance | Stacked,
+        s: Values,
+        loc: Values | None,
+        batch_shape: tuple[int, ...],
+        validate_args: bool | None,
+    ) -> None:
+        n = covariance.shape[0]
+        self.covariance, self.s = covariance, jnp.asarray(s, float)
+        self.loc = jnp.zeros(n) if loc is None else jnp.asarray(loc, float)
+        if self.loc.shape[-1:] != (n,):
+            raise ValueError(f"loc has shape {self.loc.shape}, but its last axis must be {n} long.")
+        shapes = covariance.batch_shape, self.s.shape, self.loc.shape[:-1], batch_shape
+        super().__init__(jnp.broadcast_shapes(*shapes), (n,), validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)  # type: ignore[untyped-decorator]
+    def support(self) -> Subspace:
+        return Subspace(self.covariance, self.loc)
+
+    def _draw(self, key: Array, sample_shape: tuple[int, ...], s: Array) -> Array:
+        noise = jax.random.normal(key, (*sample_shape, *self.batch_shape, self.covariance.shape[1]))
+        return self.loc + jnp.sqrt(s)[..., None] * self.covariance.colour(noise)
+
+    def _log_kernel(self, z: Array) -> Array:
+        """The log density for s = 1 and pdet Ψ = 1, as a function of Z = xᵀΨ†x."""
+        raise NotImplementedError
+
+    def log_prob(self, value: Values) -> Array:
+        """The normalised log density, which is −∞ off the subspace."""
+        value = jnp.asarray(value, float)
+        if value.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"The value has shape {value.shape}, but its last axis must be "
+                f"{self.event_shape[0]} long: one vector per row."
+            )
+        z = self.covariance.quadratic(value - self.loc) / self.s
+        log_volume = (self.covariance.rank * jnp.log(self.s) + self.covariance.log_pdet) / 2
+        return jnp.where(self.support(value), self._log_kernel(z) - log_volume, -jnp.inf)
+
+
+class SubspaceNormal(_OnSubspace):
+    """N(loc, sΨ) for a singular Ψ: equation (3) of the paper. Note that s is a variance."""
+
+    arg_constraints: ClassVar = {"s": constraints.positive, "loc": constraints.real_vector}
+    reparametrized_params: ClassVar = ["s", "loc"]
+
+    def __init__(
+        self,
+        covariance: Covariance | Stacked,
+        s: Values = 1.0,
+        loc: Values | None = None,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(covariance, s, loc, (), validate_args)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self._draw(key, sample_shape, self.s)
+
+    def _log_kernel(self, z: Array) -> Array:
+        return -(z + self.covariance.rank * jnp.log(2 * jnp.pi)) / 2
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.loc, self.shape())
+
+
+class SubspaceStudent(_OnSubspace):
+    """St_df(loc, sΨ) for a singular Ψ: equation (4) of the paper."""
+
+    arg_constraints: ClassVar = {"df": constraints.positive, **SubspaceNormal.arg_constraints}
+    reparametrized_params: ClassVar = ["df", "s", "loc"]
+    pytree_data_fields = ("df",)
+
+    def __init__(
+        self,
+        df: Values,
+        covariance: Covariance | Stacked,
+        s: Values = 1.0,
+        loc: Values | None = None,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.df = jnp.asarray(df, float)
+        super().__init__(covariance, s, loc, self.df.shape, validate_args)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        mixing_key, noise_key = jax.random.split(key)
+        chi2 = jax.random.chisquare(mixing_key, self.df, (*sample_shape, *self.batch_shape))
+        return self._draw(noise_key, sample_shape, self.s * self.df / chi2)
+
+    def _log_kernel(self, z: Array) -> Array:
+        df, q = self.df, self.covariance.rank
+        constant = gammaln((df + q) / 2) - gammaln(df / 2) - q / 2 * jnp.log(jnp.pi * df)
+        return constant - (df + q) / 2 * jnp.log1p(z / df)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(jnp.where(self.df[..., None] > 1, self.loc, jnp.nan), self.shape())
