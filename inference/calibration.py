@@ -1,0 +1,104 @@
+"""What every calibration is made from, and what it must answer."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+from calsolve.inference.laws import Law
+from calsolve.inference.seeds import Seed
+from calsolve.inference.solved import Solved
+from calsolve.inference.spread import Even, Spread
+from calsolve.linalg.matrix import Fingerprint, Matrix
+from calsolve.linalg.methods import Method
+from calsolve.linalg.vectors import Values
+
+
+class Request(NamedTuple):
+    """A user's checked choices for a calibration. Each is described in ``calibrate``."""
+
+    k: int | None = None
+    seed: Seed = 0
+    alpha: float = 0.0
+    beta: float = 0.0
+    point: str | None = None
+    solutions: Any = None
+    x0: Values | None = None
+
+
+class ErrorBar(NamedTuple):
+    """The law of the error's norm, and how far to trust it. There is one value per column.
+
+    ``floor`` bounds the error that rounding hides from the law. Where ``valid`` is false, the
+    interval is (0, ∞) and ``problem`` says why.
+    """
+
+    law: Law
+    floor: Values = 0.0
+    valid: Values = True
+    problem: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Calibration:
+    """What :func:`calsolve.calibrate` learns about one matrix, for any number of solves.
+
+    Attributes:
+        name: The statistical model.
+        norm: "euclidean" or "energy".
+        k: The number of extra solves, probes or steps.
+        method, steps: The solve that it serves, or ``None`` if it serves any.
+        products: The products with A or Aᵀ that it cost.
+        problem: Why it gives no error bar, or ``None`` if it does.
+    """
+
+    name: ClassVar[str]
+    norm: ClassVar[str] = "euclidean"
+    assumption: ClassVar[str]
+    """What must hold for the intervals to cover."""
+    accepts: ClassVar[tuple[str, ...]]
+    """The optional fields of :class:`Request` that it uses."""
+    per_method: ClassVar[bool] = False
+    """Whether it is learnt by running the method for the same number of steps."""
+    counts_directions: ClassVar[bool] = False
+    """Whether it needs m < n."""
+
+    fingerprint: Fingerprint | None
+    seed: Seed
+    k: int = 0
+    method: str | None = None
+    steps: int | None = None
+    products: Values = 0
+    problem: str | None = None
+
+    @classmethod
+    def learn(cls, method: Method, steps: int, request: Request) -> Self:
+        """Calibrate. Unless ``per_method``, only the matrix and the preconditioner matter."""
+        raise NotImplementedError
+
+    @classmethod
+    def prepare(cls, method: Method, k: int | None) -> Method:
+        """Refuse a method that this model does not fit, or adapt it, before it runs."""
+        return method
+
+    def error_bar(self, solved: Solved) -> ErrorBar:
+        """The law of the error's norm for each column."""
+        raise NotImplementedError
+
+    def spread(self, solved: Solved) -> Spread:
+        """The law of the error's direction, for one column. By default, even in Null(WᵀA)."""
+        projection = solved.projection()
+        return Even(projection.P2 if projection else None, len(solved.b))
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the intervals have their stated coverage for every b."""
+        return False
+
+    def __repr__(self) -> str:
+        fields = {key: getattr(self, key) for key in ("k", "method", "steps", "seed", "products")}
+        shown = [f"{key}={value}" for key, value in fields.items() if value is not None]
+        problem = f"\n  {self.problem}" if self.problem else ""
+        return f"Calibration({self.name!r}, {', '.join(shown)}){problem}"
+
+
+def fingerprint(matrix: Matrix) -> Fingerprint | None:
+    return None if matrix.traced else matrix.fingerprint

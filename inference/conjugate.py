@@ -1,0 +1,90 @@
+"""The conjugate closed forms for the scale s: Lemmas 6 to 8.
+
+Nothing here is shared with the NumPyro models that these formulas are checked against.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calsolve.linalg.vectors import Values, hypot, magnitude, norm, root
+
+POINT_ESTIMATES = ("mean", "mode")
+
+
+class ScalePosterior(NamedTuple):
+    """s ~ IG(α̃, β̃). It holds √β̃, which stays in range when the errors are near 1e±170."""
+
+    alpha: Values
+    root_beta: Values
+
+    @property
+    def beta(self) -> Values:
+        return self.root_beta**2
+
+    @property
+    def law(self) -> Any:
+        """The frozen SciPy distribution of s."""
+        import scipy.stats  # slow to import, and plain solves do not need it
+
+        return scipy.stats.invgamma(self.alpha, scale=self.beta)
+
+    def divisor(self, point: str) -> Values:
+        """The number by which β̃ is divided to give the "mean" or the "mode" of s."""
+        if point not in POINT_ESTIMATES:
+            raise ValueError(f"point must be 'mean', 'mode' or None, but point = {point!r}.")
+        if point == "mean" and np.min(self.alpha) <= 1:
+            raise ValueError(
+                f"The mean of s needs a posterior alpha above 1, but it is {np.min(self.alpha):g}. "
+                "Use point='mode', or a larger k or alpha."
+            )
+        return self.alpha - 1 if point == "mean" else self.alpha + 1
+
+    def point(self, point: str = "mean") -> Values:
+        """The point estimate of s: its "mean", as in the paper's text, or its "mode"."""
+        return self.beta / self.divisor(point)
+
+
+def update(alpha: float, beta: float, count: Values, size: Values) -> ScalePosterior:
+    """IG(α, β) after ``count`` independent N(0, s) values whose Euclidean norm is ``size``."""
+    return ScalePosterior(alpha + count / 2, hypot(np.sqrt(beta), size / np.sqrt(2)))
+
+
+def joint_scale(delta: Values, alpha: float = 0.0, beta: float = 0.0) -> ScalePosterior:
+    """Lemma 6, from the m coefficients δ = (WᵀAV)⁻¹Wᵀ(b − Ax₀)."""
+    return update(alpha, beta, len(delta), norm(delta))
+
+
+def null_scale(errors: Values, m: int, alpha: float = 0.0, beta: float = 0.0) -> ScalePosterior:
+    """Lemma 7, from k errors, shaped (k, n), of projections on m directions.
+
+    >>> posterior = null_scale(np.array([[0.0, 2.0, 0.0]]), m=1)
+    >>> posterior.alpha, round(float(posterior.beta), 12)
+    (1.0, 2.0)
+    """
+    k, n = errors.shape
+    return update(alpha, beta, k * degrees_of_freedom(n, m), norm(errors.ravel()))
+
+
+def energy(errors: Values, A: Any, m: int, alpha: float = 0.0, beta: float = 0.0) -> ScalePosterior:
+    """Lemma 8, from k errors, shaped (k, n). ``A`` is anything that ``A @ errors.T`` accepts."""
+    k, n = errors.shape
+    size = norm(energy_norm(errors.T, A @ errors.T))
+    return update(alpha, beta, k * degrees_of_freedom(n, m), size)
+
+
+def energy_norm(x: Values, Ax: Values) -> Values:
+    """√(xᵀAx) for each column, free of overflow and underflow."""
+    left, right = magnitude(x), magnitude(Ax)
+    return left**0.5 * right**0.5 * root((x / left * (Ax / right)).sum(axis=0))
+
+
+def degrees_of_freedom(n: int, m: Values) -> Values:
+    """n − m, which must be positive."""
+    if np.max(m) >= n:
+        raise ValueError(
+            f"This prior spreads the error over n − m directions, but m = {np.max(m)} and n = {n}. "
+            "Take fewer steps, or use a calibration that does not count directions, such as "
+            "'probes'. (With rounding, CG can need far more than n steps.)"
+        )
+    return n - m

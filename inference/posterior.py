@@ -1,0 +1,162 @@
+"""The result of a solve: the iterate, and what is known of its error."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from calsolve.inference import seeds
+from calsolve.inference.calibration import Calibration, ErrorBar
+from calsolve.inference.laws import Law
+from calsolve.inference.seeds import Seed
+from calsolve.inference.solved import Solved, Status
+from calsolve.inference.spread import Spread
+from calsolve.linalg import checks
+from calsolve.linalg.pytree import concrete_unless, is_traced, namespace
+from calsolve.linalg.vectors import Values
+
+
+class Products(NamedTuple):
+    """Products with A or Aᵀ, over all right-hand sides."""
+
+    solve: int
+    calibration: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """An approximate solution of Ax = b with a distribution for its error, from ``solve``.
+
+    For a block b shaped (n, j), intervals and ``residual_norm`` hold one value per column,
+    ``steps`` is the largest count and ``status`` is the worst.
+
+    Attributes:
+        status: How the solve ended. ``status.ok`` says whether all went as asked.
+        notes: What the error bar assumes, or what went wrong and what to do.
+        calibration: The calibration used, which later solves with this matrix can share.
+    """
+
+    _solved: Solved
+    _bar: ErrorBar
+    calibration: Calibration
+    status: Status
+    notes: tuple[str, ...]
+
+    @cached_property
+    def mean(self) -> Values:
+        """The classical iterate, shaped like b."""
+        return _export(self._solved.run.x)
+
+    @property
+    def residual_norm(self) -> Values:
+        """‖b − A mean‖, computed afresh rather than by the method's recurrence."""
+        return _export(self._solved.run.residual_norm)
+
+    @property
+    def steps(self) -> int:
+        """The steps taken."""
+        return _export(self._solved.run.steps.max())  # type: ignore[no-any-return]
+
+    @property
+    def products(self) -> Products:
+        """What the solve cost, and what its calibration cost once."""
+        return Products(
+            _export(self._solved.run.products.sum()), _export(self.calibration.products)
+        )
+
+    @property
+    def norm(self) -> str:
+        """The norm that the intervals speak of: "euclidean" or "energy"."""
+        return self.calibration.norm
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the intervals have their stated coverage with no assumption about b."""
+        valid = self._bar.valid
+        return _export(self.calibration.guaranteed & namespace(valid).all(valid))  # type: ignore[no-any-return]
+
+    def error_interval(self, level: float = 0.9) -> tuple[Values, Values]:
+        """The equal-tailed interval for the norm (not squared) of x* − mean.
+
+        It is (0, ∞) when nothing can be said; ``notes`` then gives the reason.
+        """
+        tail = (1 - checks.probability("level", level)) / 2
+        bar = self._bar
+        low, xp = bar.law.quantile(tail) - bar.floor, namespace(bar)
+        low = xp.where(bar.valid & (low > 0) & (self._solved.run.b_norm > 0), low, 0.0)
+        return _export(low), self.error_bound(1 - tail)
+
+    def error_bound(self, level: float = 0.95) -> Values:
+        """The one-sided upper bound on the norm of x* − mean."""
+        return _export(self._upper(self._bar.law.quantile(checks.probability("level", level))))
+
+    @cached_property
+    def std(self) -> Values:
+        """The standard deviation of each component of x*, shaped like b."""
+        with concrete_unless(self._bar, self._solved.run):
+            sizes = jnp.ravel(self._upper(self._bar.law.rms))
+            shares = [spread.share() for spread in self._spreads]
+            columns = [
+                jnp.where(jnp.isinf(x), x, x * y) for x, y in zip(sizes, shares, strict=True)
+            ]
+            return _export(jnp.stack(columns, -1).reshape(self._solved.b.shape))
+
+    def sample(self, count: int, seed: Seed = 0) -> Values:
+        """Draws of x*, shaped (count, n), or (count, n, j) for a block."""
+        count, solved, bar = checks.integer("count", count, 1), self._solved, self._bar
+        if not is_traced(bar.valid) and not np.all(bar.valid):
+            raise ValueError(f"This solve has no error bar to sample. {' '.join(self.notes)}")
+        checks.require_memory(3 * count * solved.b.size, f"{count:,} draws", "Ask for fewer.")
+        with concrete_unless(bar, solved.run, seed):
+            keys = jax.random.split(seeds.key(seed, "sample"), (len(self._spreads), 2))
+            draws = [law.draw(key, count) for law, key in zip(self._laws, keys[:, 0], strict=True)]
+            norms = self._upper(jnp.stack(draws, -1))
+            errors = [
+                spread.sample(key, size)
+                for spread, key, size in zip(self._spreads, keys[:, 1], norms.T, strict=True)
+            ]
+            return _export(solved.run.x + jnp.stack(errors, -1).reshape(count, *solved.b.shape))
+
+    def _upper(self, size: Values) -> Values:
+        """A size from the law, raised to cover rounding; infinite if there is no error bar."""
+        bar, xp = self._bar, namespace(size, self._bar)
+        size = xp.where(self._solved.run.b_norm > 0, size + bar.floor, 0.0)
+        return xp.where(bar.valid & ~xp.isnan(size), size, xp.inf)
+
+    @property
+    def _laws(self) -> list[Law]:
+        b, law = self._solved.b, self._bar.law
+        return [law] if b.ndim == 1 else [law.column(i) for i in range(b.shape[1])]
+
+    @cached_property
+    def _spreads(self) -> list[Spread]:
+        solved = self._solved
+        with concrete_unless(self._bar, solved.run):
+            return [self.calibration.spread(column) for column in solved.columns()]
+
+    def __repr__(self) -> str:
+        shape = self._solved.b.shape
+        head = f"Posterior(shape={shape}, status={self.status.value!r}, {self.calibration.name}"
+        if self.status == Status.TRACED:
+            return head + ")"
+        low, high = self.error_interval(0.9)
+        worst = " (widest over the columns)" if len(shape) > 1 else ""
+        lines = [
+            f"{head}, steps={self.steps})",
+            f"  90% interval for the {self.norm} error: {np.min(low):.3g} to {np.max(high):.3g}"
+            + worst,
+            f"  residual norm: {np.max(self.residual_norm):.3g}",
+            *(f"  {note}" for note in self.notes),
+        ]
+        return "\n".join(lines)
+
+
+def _export(value: Any) -> Any:
+    """A Python scalar or a NumPy array of the user's own. Traced values pass through."""
+    if is_traced(value):
+        return value
+    array = np.array(value)
+    return array.item() if array.ndim == 0 else array
