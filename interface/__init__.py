@@ -1,0 +1,78 @@
+"""Solve Ax = b approximately, and say truthfully how wrong the answer is.
+
+Importing calsolve turns on float64 in JAX. Names load on first use, so that ``calsolve --help``
+needs no JAX and a plain solve needs no NumPyro, ArviZ or Matplotlib.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"  # JAX reads this when it is first imported
+
+if TYPE_CHECKING:
+    from calsolve import linalg, models
+    from calsolve.inference import conjugate
+    from calsolve.inference.calibrating import calibrate
+    from calsolve.inference.calibration import Calibration
+    from calsolve.inference.checks import check_derivation
+    from calsolve.inference.nuts import fit
+    from calsolve.inference.posterior import Posterior
+    from calsolve.inference.predictive import predictive
+    from calsolve.inference.solved import Status
+    from calsolve.inference.solving import solve
+    from calsolve.inference.validation import validate
+    from calsolve.reading import read_matrix, read_vector
+    from calsolve.report import write_report
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Calibration",
+    "Posterior",
+    "Status",
+    "calibrate",
+    "check_derivation",
+    "conjugate",
+    "fit",
+    "linalg",
+    "models",
+    "predictive",
+    "read_matrix",
+    "read_vector",
+    "solve",
+    "validate",
+    "write_report",
+]
+
+_MODULES = {"conjugate": "inference.conjugate", "linalg": "linalg", "models": "models"}
+_HOMES = {
+    "Calibration": "inference.calibration",
+    "Posterior": "inference.posterior",
+    "Status": "inference.solved",
+    "calibrate": "inference.calibrating",
+    "check_derivation": "inference.checks",
+    "fit": "inference.nuts",
+    "predictive": "inference.predictive",
+    "read_matrix": "reading",
+    "read_vector": "reading",
+    "solve": "inference.solving",
+    "validate": "inference.validation",
+    "write_report": "report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'calsolve' has no attribute {name!r}")
+    module = importlib.import_module(f"calsolve.{(_MODULES | _HOMES)[name]}")
+    globals()[name] = module if name in _MODULES else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

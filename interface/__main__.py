@@ -1,0 +1,3 @@
+from calsolve.cli import main
+
+main(prog_name="calsolve")

@@ -1,0 +1,136 @@
+"""The command line. Heavy imports wait inside the commands, so that ``--help`` is quick."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import calsolve
+from calsolve.terminal import Commands, finish, progress_bar
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def _all_of(*decorators: Decorator) -> Decorator:
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _common(out: str, default: str | None = None) -> Decorator:
+    return _all_of(
+        click.option("--seed", type=int, default=0, help="Seed for all random draws."),
+        click.option(
+            "--out", type=click.Path(path_type=Path), default=default, show_default=True, help=out
+        ),
+        click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+    )
+
+
+STEPS = click.option("--steps", type=int, help="The most steps to take.")
+K = click.option("--k", "-k", type=int, help="The number of probes or extra solves.")
+METHOD = click.option("--method", help="cg or gmres. Default: cg if A looks positive definite.")
+SOLVER = _all_of(
+    METHOD,
+    STEPS,
+    click.option("--x0", type=FILE, help="A file with the starting guess."),
+    click.option("--preconditioner", help="'jacobi', or a file with an approximate inverse."),
+    click.option("--reorthogonalize", is_flag=True, help="Keep CG's residuals orthogonal."),
+    click.option("--restart", type=int, help="Restart GMRES after this many steps."),
+    K,
+    click.option("--solutions", type=FILE, help="A file of typical solutions, to calibrate on."),
+    click.option("--alpha", type=float, default=0.0, help="Shape of the prior on the scale."),
+    click.option("--beta", type=float, default=0.0, help="Scale of the prior on the scale."),
+    click.option("--point", type=click.Choice(["mean", "mode"]), help="Fix the scale at this."),
+)
+
+
+def _read_files(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with each file name replaced by what the file holds."""
+    for name in ("x0", "solutions"):
+        if options.get(name):
+            options[name] = calsolve.read_vector(options[name])
+    if options.get("preconditioner") not in (None, "jacobi"):
+        options["preconditioner"] = calsolve.read_matrix(options["preconditioner"])
+    return options
+
+
+def _headless() -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(calsolve.__version__)
+def main() -> None:
+    """Solve Ax = b approximately, and say how wrong the answer is.
+
+    Exit codes: 0 done, 1 a check failed or a tolerance was not met, 2 bad input.
+
+    \b
+    Example:
+      calsolve solve A.mtx b.mtx --steps 50 --out x.csv
+    """
+
+
+@main.command()
+@click.argument("matrix", type=FILE, required=False)
+@STEPS
+@K
+@_common("The folder for the report.", "calsolve-validate")
+def validate(matrix: Path | None, k: int | None, out: Path, as_json: bool, **options: Any) -> None:
+    """Check each prior against NUTS, and run the paper's tests.
+
+    Without MATRIX it uses a generated Poisson problem.
+
+    \b
+    Example:
+      calsolve validate bcsstm07.mtx --out report
+    """
+    _headless()
+    A = calsolve.read_matrix(matrix) if matrix else None
+    with progress_bar() as progress:
+        result = calsolve.validate(A, k=2 if k is None else k, progress=progress, **options)
+        progress(0, 1, "report")
+        page = calsolve.write_report(result, out, matrix.name if matrix else "a Poisson problem")
+    record = {
+        "passed": result.passed,
+        "false_alarm": result.false_alarm,
+        "checks": result.rows(),
+        "samplers": {prior: v.sampler._asdict() for prior, v in result.verdicts.items()},
+        "skipped": result.skipped,
+        "report": page,
+    }
+    finish(f"{result}\nReport: {page}", record, as_json, result.passed)
+
+
+@main.command()
+@click.argument("matrix", type=FILE)
+@click.argument("rhs", type=FILE, required=False)
+@click.option("--calibration", default="null_scale", show_default=True, help="The model's name.")
+@click.option("--rtol", type=float, help="Stop at this residual, relative to b.")
+@click.option("--atol", type=float, help="Stop at this residual.")
+@SOLVER
+@click.option("--level", type=float, default=0.9, show_default=True, help="The interval's level.")
+@_common("A file for the solution.")
+def solve(
+    matrix: Path, rhs: Path | None, level: float, out: Path | None, as_json: bool, **options: Any
+) -> None:
+    """Solve a system, and give an interval for the error.
+
+    Without RHS it makes one from a known solution, and prints the true error too.
+
+    \b
+    Example:
+      calsolve solve A.mtx b.mtx --steps 50 --out x.csv
+    """
+    from calsolve.solve_command import run
+
+    text, record, ok = run(matrix, rhs, level, out, _read_files(options))
+    finish(text, record, as_json, ok)

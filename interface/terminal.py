@@ -1,0 +1,81 @@
+"""What every command shares: output, progress, and exit codes."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+CHECK_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+class Commands(click.Group):
+    """A group whose commands end a user's mistake with one message and no traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted.", err=True)
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)  # a normal exit would wait for JAX to finish computing
+        except BrokenPipeError:
+            raise  # Click ends these quietly
+        except OSError as error:
+            message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        except MemoryError as error:
+            message = f"Out of memory. {error}"
+        except (ValueError, TypeError) as error:
+            message = str(error)
+        click.echo(f"Error: {message}", err=True)
+        if "--json" in ctx.meta.get("arguments", ()):
+            click.echo(json.dumps({"error": message}))
+        ctx.exit(BAD_INPUT)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["arguments"] = tuple(args)
+        return super().parse_args(ctx, args)
+
+
+def finish(text: str, record: dict[str, Any], as_json: bool, ok: bool = True) -> None:
+    """Print the result, and exit. With ``--json``, the text goes to standard error."""
+    stream = sys.stderr if as_json else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    click.echo(text.encode(encoding, "replace").decode(encoding), err=as_json)
+    if as_json:
+        click.echo(json.dumps(_plain(record), allow_nan=False))
+    sys.exit(0 if ok else CHECK_FAILED)
+
+
+def _plain(value: Any) -> Any:
+    """``value`` in JSON's types. JSON has no infinity, so that becomes null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[int, int, str], None]]:
+    """A ``progress`` callback that draws a bar if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda done, total, name: None
+        return
+    from tqdm import tqdm
+
+    layout = "{desc} {bar:24} {n}/{total} [{elapsed}]"
+    with tqdm(total=1, desc="starting", leave=False, bar_format=layout) as bar:
+
+        def report(done: int, total: int, name: str) -> None:
+            bar.total, bar.n = total, done
+            bar.set_description_str(name)
+
+        yield report

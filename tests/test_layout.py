@@ -1,0 +1,79 @@
+import ast
+import doctest
+import importlib
+import subprocess
+import sys
+
+import pytest
+
+from support import ROOT
+
+LAYERS = ["linalg", "models", "inference", "interface"]
+SOURCES = sorted(path for layer in LAYERS for path in (ROOT / layer).rglob("*.py"))
+FOREIGN = {
+    "linalg": {"numpyro", "arviz_base", "arviz_stats", "xarray", "matplotlib", "click"},
+    "models": {"arviz_base", "arviz_stats", "xarray", "matplotlib", "click"},
+    "inference": {"arviz_plots", "matplotlib", "click", "tqdm", "pathlib", "h5netcdf"},
+    "interface": set(),
+}
+
+
+def violations(source, layer):
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names += [f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names]
+
+    def allowed(name):
+        top, second, *_ = [*name.split("."), ""]
+        if top != "calsolve":
+            return top != "" and top not in FOREIGN[layer]
+        return LAYERS.index(second if second in LAYERS else "interface") <= LAYERS.index(layer)
+
+    return [name for name in names if not allowed(name)]
+
+
+def test_each_layer_imports_only_from_those_below():
+    found = {p: violations(p.read_text("utf-8"), p.relative_to(ROOT).parts[0]) for p in SOURCES}
+    assert {path: names for path, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["import calsolve", "from calsolve import inference", "from .. import x", "import click"],
+)
+def test_the_layer_check_can_fail(line):
+    assert violations(line, "models")
+
+
+def test_docstring_examples():
+    attempted = 0
+    for path in SOURCES:
+        if ">>>" in path.read_text("utf-8"):
+            parts = path.relative_to(ROOT).with_suffix("").parts
+            name = ".".join(["calsolve", *(p for p in parts if p not in ("interface", "__init__"))])
+            result = doctest.testmod(importlib.import_module(name))
+            assert result.failed == 0, name
+            attempted += result.attempted
+    assert attempted > 0
+
+
+def loaded_after(code):
+    script = f"{code}\nimport sys; print(*sorted({{m.split('.')[0] for m in sys.modules}}))"
+    return set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+
+
+def test_help_does_not_import_jax():
+    code = "from calsolve.cli import main; main(['--help'], standalone_mode=False)"
+    assert not loaded_after(code) & {"jax", "numpy"}
+
+
+@pytest.mark.parametrize("imports", ["calsolve, jax", "jax, calsolve"])
+def test_plain_solve_is_float64_and_light(imports):
+    code = (
+        f"import {imports}; assert jax.numpy.ones(1).dtype == 'float64'\n"
+        "calsolve.solve(calsolve.linalg.poisson(4), [1] * 16, steps=2).error_interval()"
+    )
+    assert not loaded_after(code) & {"numpyro", "arviz_base", "arviz_stats", "matplotlib", "xarray"}
