@@ -53,7 +53,8 @@ def calibrate(
     matrix = as_matrix(A, _size(n, x0, solutions, method))
     x0 = None if x0 is None else checks.vectors("x0", x0, matrix.n)
     request = checked(kind, Request(k, seed, alpha, beta, point, solutions, x0))
-    if steps is None and kind.per_method and isinstance(method, str | None):
+    one_step = isinstance(method, tuple | list) or method == "two_grid"
+    if steps is None and kind.per_method and not one_step:
         raise ValueError(
             f"{kind.name!r} is learnt from solves like yours, so it needs their number of steps."
         )

@@ -83,6 +83,10 @@ class Calibration:
         """The law of the error's norm for each column."""
         raise NotImplementedError
 
+    def lower_bound(self, solved: Solved) -> Values:
+        """A size that the error certainly reaches, for each column."""
+        return 0 * solved.run.b_norm
+
     def spread(self, solved: Solved) -> Spread:
         """The law of the error's direction, for one column. By default, even in Null(WᵀA)."""
         projection = solved.projection()

@@ -93,6 +93,11 @@ class Posterior:
         """The one-sided upper bound on the norm of x* − mean."""
         return _export(self._upper(self._bar.law.quantile(checks.probability("level", level))))
 
+    @property
+    def lower_bound(self) -> Values:
+        """A size that the error certainly reaches. It is 0 except for "lookahead"."""
+        return _export(self.calibration.lower_bound(self._solved))
+
     @cached_property
     def std(self) -> Values:
         """The standard deviation of each component of x*, shaped like b."""

@@ -6,9 +6,21 @@ Importing this package turns on float64 in JAX. In float32 these methods are wor
 import jax
 
 from calsolve.linalg.arnoldi import krylov_basis
+from calsolve.linalg.low_rank import a_operator_norm, best_low_rank, optimal_rank
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.systems import convection_diffusion, poisson, random_spd
+from calsolve.linalg.systems import biharmonic, convection_diffusion, heating, poisson, random_spd
 
 jax.config.update("jax_enable_x64", True)
 
-__all__ = ["Projection", "convection_diffusion", "krylov_basis", "poisson", "random_spd"]
+__all__ = [
+    "Projection",
+    "a_operator_norm",
+    "best_low_rank",
+    "biharmonic",
+    "convection_diffusion",
+    "heating",
+    "krylov_basis",
+    "optimal_rank",
+    "poisson",
+    "random_spd",
+]

@@ -81,7 +81,7 @@ class CG(Solver):
     def advance(self, r: Array, stop: Stop, reference: Array) -> State:
         """The state in which the iteration ends."""
         return stop.loop(
-            lambda state: ((state.flag == Flag.RUNNING) & (state.steps < stop.steps)).any(),
+            lambda state: stop.allows(state.flag, state.steps),
             lambda state: self.step(state, stop, reference),
             self.init(r, stop, reference),
         )

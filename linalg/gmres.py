@@ -103,7 +103,7 @@ class GMRES(Solver):
 
         size, zero = norm(r), jnp.zeros((), int)
         end = stop.loop(
-            lambda state: (state.flag == Flag.RUNNING) & (state.steps < stop.steps),
+            lambda state: stop.allows(state.flag, state.steps),
             restart,
             Outer(0 * r, r, size, zero, zero, stop.flag(size, stop.observe(r), reference)),
             length=-(-(stop.length or 0) // self.size),

@@ -1,8 +1,9 @@
 """A user's matrix, converted and checked once, with the facts that solvers ask about it."""
 
 import weakref
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from calsolve.linalg.operators import Callback, Dense, Diagonal, Function, Opera
 from calsolve.linalg.pytree import concrete_unless, is_traced
 from calsolve.linalg.sparse import sparse_operator
 from calsolve.linalg.vectors import EPS, Values, norm
+
+Derived = TypeVar("Derived")
 
 
 class Fingerprint(NamedTuple):
@@ -48,6 +51,23 @@ class Matrix:
         self.operator, self.entries, self.name, self.traced = operator, entries, name, traced
         self.n = operator.shape[0]
         self._tolerance = precision ** (2 / 3)
+        self._derived: dict[Any, Any] = {}
+
+    def once(self, make: "Callable[[Matrix], Derived]") -> Derived:
+        """``make(self)``, computed at the first call and kept with the matrix."""
+        if make not in self._derived:
+            with concrete_unless(self.values):
+                self._derived[make] = make(self)
+        derived: Derived = self._derived[make]
+        return derived
+
+    def require_entries(self, who: str) -> Any:
+        if self.entries is None:
+            raise ValueError(
+                f"{who} needs the entries of {self.name}. Pass a dense or sparse matrix, not a "
+                "function, a LinearOperator or a traced value."
+            )
+        return self.entries
 
     @property
     def values(self) -> Any:

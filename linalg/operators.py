@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import lu_solve
+from jax.scipy.linalg import lu_solve, solve_triangular
 
 from calsolve.linalg.pytree import Node, static
 from calsolve.linalg.vectors import along_rows
@@ -118,6 +118,20 @@ class DenseInverse(Operator):
 
     def apply(self, x: Array) -> Array:
         return jnp.asarray(lu_solve((self.lu, self.pivots), x))
+
+
+class TriangularInverse(Operator):
+    """The inverse of the lower triangle of a dense matrix, or of its transpose."""
+
+    entries: Array
+    transposed: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.entries), len(self.entries)
+
+    def apply(self, x: Array) -> Array:
+        return solve_triangular(self.entries, x, trans=int(self.transposed), lower=True)
 
 
 class Function(Operator):

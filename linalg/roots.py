@@ -1,6 +1,5 @@
 """Square roots of A⁻¹, which turn white noise into draws from N(0, A⁻¹)."""
 
-import weakref
 from typing import NamedTuple
 
 import jax
@@ -8,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from calsolve.linalg.arnoldi import arnoldi
 from calsolve.linalg.factor import factorise, lu_operator
 from calsolve.linalg.matrix import Matrix
-from calsolve.linalg.operators import Callback, Dense, Operator, multiply
-from calsolve.linalg.pytree import concrete_unless, static
+from calsolve.linalg.operators import Callback, Operator, TriangularInverse, multiply
+from calsolve.linalg.pytree import static
 from calsolve.linalg.vectors import Values, dot, norm
 
 MAX_DEPTH = 1024
@@ -25,19 +23,6 @@ class InverseRoot(NamedTuple):
 
     operator: Operator
     log_det: Values
-
-
-class _Cholesky(Operator):
-    """L⁻ᵀ, where A = LLᵀ."""
-
-    L: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.L), len(self.L)
-
-    def apply(self, x: Array) -> Array:
-        return solve_triangular(self.L, x, trans="T", lower=True)
 
 
 class _Lanczos(Operator):
@@ -62,9 +47,6 @@ class _Lanczos(Operator):
         return jnp.asarray(norm(x) * (V @ (vectors @ (mapped * vectors[0]))))
 
 
-_known: "weakref.WeakKeyDictionary[Matrix, InverseRoot]" = weakref.WeakKeyDictionary()
-
-
 class NotPositiveDefinite(ValueError):
     def __init__(self, evidence: str) -> None:
         super().__init__(
@@ -81,22 +63,21 @@ def inverse_root(matrix: Matrix) -> InverseRoot:
     matrix.require_symmetric("The A-norm", "Use a calibration in the Euclidean norm.")
     if matrix.traced:
         return _dense(matrix.operator.to_dense())
-    if matrix not in _known:
-        with concrete_unless():
-            if scipy.sparse.issparse(matrix.entries):
-                _known[matrix] = _sparse(matrix)
-            elif isinstance(matrix.operator, Dense):
-                _known[matrix] = _dense(matrix.operator.entries)
-            else:
-                _known[matrix] = _matrix_free(matrix)
-    if not np.isfinite(_known[matrix].log_det):
+    root = matrix.once(_concrete)
+    if not np.isfinite(root.log_det):
         raise NotPositiveDefinite("A has an eigenvalue that is zero or negative")
-    return _known[matrix]
+    return root
+
+
+def _concrete(matrix: Matrix) -> InverseRoot:
+    if scipy.sparse.issparse(matrix.entries):
+        return _sparse(matrix)
+    return _matrix_free(matrix) if matrix.entries is None else _dense(matrix.operator.to_dense())
 
 
 def _dense(entries: Array) -> InverseRoot:
     L = jnp.linalg.cholesky(entries)
-    return InverseRoot(_Cholesky(L), 2 * jnp.log(jnp.diag(L)).sum())
+    return InverseRoot(TriangularInverse(L, transposed=True), 2 * jnp.log(jnp.diag(L)).sum())
 
 
 def _sparse(matrix: Matrix) -> InverseRoot:

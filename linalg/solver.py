@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,10 @@ class Stop(Node):
             (diverged, Flag.BREAKDOWN),
         )
 
+    def allows(self, flag: Array, steps: Array) -> Array:
+        """Whether any column may take another step."""
+        return jnp.any((flag == Flag.RUNNING) & (steps < self.steps))
+
     def loop(
         self,
         going: Callable[[State], Array],
@@ -97,12 +101,16 @@ def first_flag(*cases: tuple[Array, Flag | Array]) -> Array:
 
 
 class Iterate(Node):
-    """A method's answer to Ax = r from zero. ``steps`` and ``flag`` hold one value per column."""
+    """A method's answer to Ax = r from zero. ``steps`` and ``flag`` hold one value per column.
+
+    ``extra`` is any pytree of arrays that grow in proportion to r, with the columns last.
+    """
 
     x: Array
     steps: Array
     flag: Array
     products: Array
+    extra: Any = None
 
 
 class Solver(Node):
@@ -156,6 +164,7 @@ class Run(Node):
     steps: Values
     flag: Values
     products: Values
+    extra: Any = None
 
 
 @jax.jit
@@ -174,7 +183,9 @@ def run(solver: Solver, b: Array, x0: Array | None, stop: Stop) -> Run:
     x = unit * result.x if x0 is None else x0 + unit * result.x
     residual = b - solver.A @ x
     products = result.products + (1 if x0 is None else 2)
-    return Run(x, residual, norm(residual), norm(x), b_norm, result.steps, result.flag, products)
+    extra = jax.tree.map(lambda leaf: unit * leaf, result.extra)
+    sizes = norm(residual), norm(x), b_norm
+    return Run(x, residual, *sizes, result.steps, result.flag, products, extra)
 
 
 def by_column(
@@ -188,5 +199,6 @@ def by_column(
         r, reference, (residual, seen) = column
         return iterate(r, stop.replace(residual=residual, seen=seen), reference)
 
-    result: Iterate = lax.map(one, (r.T, reference, [stop.residual, stop.seen]))
-    return result.replace(x=result.x.T)
+    stacked = lax.map(one, (r.T, reference, [stop.residual, stop.seen]))
+    result: Iterate = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), stacked)
+    return result

@@ -3,17 +3,22 @@
 from calsolve.models.calibrated import Solution, energy, null_scale
 from calsolve.models.covariance import Covariance
 from calsolve.models.distributions import SubspaceNormal, SubspaceStudent
+from calsolve.models.earlier import KrylovPrior, baseline, baseline_covariance, lookahead
 from calsolve.models.joint import JointSpace, joint_scale
 from calsolve.models.scale import inverse_gamma
 
 __all__ = [
     "Covariance",
     "JointSpace",
+    "KrylovPrior",
     "Solution",
     "SubspaceNormal",
     "SubspaceStudent",
+    "baseline",
+    "baseline_covariance",
     "energy",
     "inverse_gamma",
     "joint_scale",
+    "lookahead",
     "null_scale",
 ]

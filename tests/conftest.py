@@ -1,4 +1,5 @@
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -18,6 +19,4 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def rng():
-    import numpy as np
-
     return np.random.default_rng(0)

@@ -70,3 +70,14 @@ def close(actual, expected, tolerance=1e-9):
     """Assert agreement relative to the largest entry."""
     expected = np.asarray(expected)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def is_bayes_rule(posterior, observations, covariance, alpha, beta):
+    """Whether prior × likelihood / posterior is constant in s."""
+    grid = posterior.law.ppf([0.01, 0.3, 0.6, 0.99])
+    values, U = np.linalg.eigh(covariance)
+    keep = values > 1e-9 * values.max()
+    c = np.atleast_2d(observations) @ U[:, keep]
+    likelihood = [scipy.stats.norm(0, np.sqrt(s * values[keep])).logpdf(c).sum() for s in grid]
+    prior = -(alpha + 1) * np.log(grid) - beta / grid
+    return np.ptp(prior + likelihood - posterior.law.logpdf(grid)) < 1e-7

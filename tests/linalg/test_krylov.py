@@ -31,11 +31,21 @@ def test_gmres_agrees_with_scipy(restart, cycles, rng):
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])
-@pytest.mark.parametrize("name", ["cg", "gmres"])
+@pytest.mark.parametrize("name", ["cg", "gmres", "fom", "bicg"])
 def test_recurrence_is_the_projection_on_its_subspaces(name, preconditioned, rng):
     A, b = spd(rng) if name == "cg" else unsymmetric(rng), rng.standard_normal(N)
     method = bound(A, name, M, spd(rng, condition=3) if preconditioned else None)
     close(method.run(b, None, M).x, method.projection(b, M).solve(b))
+
+
+def test_bicg_agrees_with_scipy(rng):
+    A, (b, x0) = unsymmetric(rng), rng.standard_normal((2, N))
+    close(bound(A, "bicg", M).run(b, x0, M).x, spla.bicg(A, b, x0, rtol=0, maxiter=M)[0])
+
+
+def test_fom_is_cg_on_a_symmetric_matrix(rng):
+    A, (b, x0) = spd(rng), rng.standard_normal((2, N))
+    close(bound(A, "fom", M).run(b, x0, M).x, spla.cg(A, b, x0, rtol=0, maxiter=M)[0])
 
 
 def test_restarted_error_lies_in_the_last_null_space(rng):

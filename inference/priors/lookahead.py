@@ -1,0 +1,99 @@
+"""Reid et al.'s Krylov prior, whose posterior is spanned by d more steps of CG: Theorem 6."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from scipy import special
+
+from calsolve.inference.calibration import Calibration, ErrorBar, Request, fingerprint
+from calsolve.inference.laws import Law
+from calsolve.inference.solved import Solved
+from calsolve.inference.spread import Spread
+from calsolve.linalg import checks, lookahead
+from calsolve.linalg.cg import CG
+from calsolve.linalg.methods import Method
+from calsolve.linalg.pytree import namespace
+from calsolve.linalg.vectors import Values, divide, magnitude, norm, root
+
+DEFAULT_D = 5
+
+
+@functools.cache
+def _chi2_points(d: int) -> Values:
+    """Sobol points for d independent χ²(1) variables. They give quantiles to about 0.5%."""
+    from scipy.stats import qmc  # slow to import
+
+    return 2 * special.gammaincinv(0.5, qmc.Sobol(d, rng=0).random_base2(14))
+
+
+class WeightedChi(Law):
+    """√(Σ φᵢ χ²ᵢ(1)), where ``deviations`` holds the √φᵢ."""
+
+    deviations: Values
+
+    def quantile(self, p: float) -> Values:
+        unit = magnitude(self.deviations)
+        squares = _chi2_points(len(self.deviations)) @ (self.deviations / unit) ** 2
+        return unit * root(namespace(squares).quantile(squares, p, axis=0))
+
+    def draw(self, key: Array, count: int) -> Array:
+        noise = jax.random.normal(key, (len(self.deviations), count))
+        return jnp.asarray(norm(self.deviations[:, None] * noise))
+
+    @property
+    def rms(self) -> Values:
+        return norm(self.deviations)
+
+
+class _Gaussian(Spread):
+    """N(0, Σ φᵢ ṽᵢṽᵢᵀ). Its direction and its norm are dependent, so it draws both itself."""
+
+    increments: lookahead.Increments
+
+    def sample(self, key: Array, norms: Array) -> Array:
+        vectors = self.increments.vectors
+        return jax.random.normal(key, (len(norms), len(vectors))) @ vectors
+
+    def share(self) -> Array:  # type: ignore[override]
+        total = norm(self.increments.norms)
+        return jnp.asarray(divide(norm(self.increments.vectors), total, total > 0))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Lookahead(Calibration):
+    """``k`` is the paper's d."""
+
+    name: ClassVar[str] = "lookahead"
+    norm: ClassVar[str] = "energy"
+    assumption: ClassVar[str] = (
+        "k more steps remove nearly all of the error; when CG is slow, the interval is far too low"
+    )
+    accepts: ClassVar[tuple[str, ...]] = ("k",)
+
+    @classmethod
+    def prepare(cls, method: Method, k: int | None) -> Method:
+        cg, d = method.solver, k or DEFAULT_D
+        if not isinstance(cg, CG):
+            raise ValueError(f"'lookahead' needs method='cg', but the method is {cg.name!r}.")
+        checks.require_memory(2 * d * method.matrix.n, f"Looking {d:,} steps ahead", "Lower k.")
+        kept = min(cg.kept + d, method.matrix.n) if cg.kept else 0
+        return replace(method, solver=lookahead.Lookahead(cg.A, cg.M, kept, d))
+
+    @classmethod
+    def learn(cls, method: Method, steps: int, request: Request) -> Self:
+        k = request.k or DEFAULT_D
+        return cls(fingerprint=fingerprint(method.matrix), seed=request.seed, k=k)
+
+    def error_bar(self, solved: Solved) -> ErrorBar:
+        return ErrorBar(WeightedChi(solved.run.extra.norms))
+
+    def lower_bound(self, solved: Solved) -> Values:
+        """Hestenes and Stiefel's bound: the error's A-norm is at least that of the next steps."""
+        return norm(solved.run.extra.norms)
+
+    def spread(self, solved: Solved) -> Spread:
+        return _Gaussian(solved.run.extra)

@@ -1,0 +1,1 @@
+"""The paper's experiments. Each computes numbers in parts that can be saved one by one."""

@@ -1,0 +1,52 @@
+"""Best low-rank covariances in the (A, A⁻¹) norm: Lemmas 11 and 12, and Conjecture 1.
+
+A covariance is given by a factor F, shaped (n, p), and stands for FFᵀ.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from calsolve.linalg import checks
+from calsolve.linalg.lookahead import cg_increments
+from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.vectors import Values
+
+
+def _spectrum(A: Any, factor: Any) -> tuple[Values, Values]:
+    """The dⱼ of FFᵀ = Σ dⱼuⱼuⱼᵀ with A-orthonormal uⱼ, descending, and the columns √dⱼ uⱼ."""
+    F = checks.real_array("factor", factor)
+    matrix = as_matrix(A, len(F))
+    matrix.require_symmetric("The (A, A⁻¹) norm", "It is defined for positive definite A.")
+    F = checks.vectors("factor", F, matrix.n).reshape(matrix.n, -1)
+    values, vectors = np.linalg.eigh(F.T @ matrix.times(F))
+    return values[::-1], F @ vectors[:, ::-1]
+
+
+def a_operator_norm(A: Any, factor: Any) -> float:
+    """‖FFᵀ‖ = sup ‖FFᵀx‖_A / ‖x‖_A⁻¹ (Lemma 11).
+
+    >>> a_operator_norm(np.diag([4.0, 1.0]), np.eye(2))
+    4.0
+    """
+    return float(_spectrum(A, factor)[0][0])
+
+
+def best_low_rank(A: Any, factor: Any, rank: int) -> Values:
+    """The factor of the best approximation of this rank to FFᵀ in that norm (Lemma 12)."""
+    return _spectrum(A, factor)[1][:, : checks.integer("rank", rank, 1)]
+
+
+def rank_of_window(weights: Values, m: int, d: int) -> int:
+    """How many of the weights of steps m + 1 to m + d exceed every later one."""
+    return int((weights[m : m + d] > weights[m + d :].max(initial=0)).sum())
+
+
+def optimal_rank(A: Any, b: Any, m: int, d: int, *, steps: int | None = None) -> int:
+    """r(d) of Conjecture 1: d more steps after m are as good as the best covariance of this rank.
+
+    It runs reorthogonalised CG for ``steps`` steps, by default n, and stores them all.
+    """
+    m, d = checks.integer("m", m, 0), checks.integer("d", d, 1)
+    steps = np.size(b) if steps is None else checks.integer("steps", steps, m + d)
+    return rank_of_window(np.asarray(cg_increments(A, b, steps).norms), m, d)
