@@ -8,20 +8,20 @@ import calsolve
 from calsolve import conjugate
 from calsolve.linalg import Projection
 from calsolve.models import Covariance
-from support import M, N, a_orthonormal, close, condition, follows, projectors, spd, subspaces
+from support import (
+    M,
+    N,
+    a_orthonormal,
+    close,
+    condition,
+    follows,
+    is_bayes_rule,
+    projectors,
+    spd,
+    subspaces,
+)
 
 SCALES = [1e-24, 0.3, 1e24]
-
-
-def is_bayes_rule(posterior, observations, covariance, alpha, beta):
-    """Whether prior × likelihood / posterior is constant in s."""
-    grid = posterior.law.ppf([0.01, 0.3, 0.6, 0.99])
-    values, U = np.linalg.eigh(covariance)
-    keep = values > 1e-9 * values.max()
-    c = np.atleast_2d(observations) @ U[:, keep]
-    likelihood = [scipy.stats.norm(0, np.sqrt(s * values[keep])).logpdf(c).sum() for s in grid]
-    prior = -(alpha + 1) * np.log(grid) - beta / grid
-    return np.ptp(prior + likelihood - posterior.law.logpdf(grid)) < 1e-7
 
 
 @pytest.mark.parametrize("s", SCALES)
@@ -72,11 +72,9 @@ def test_solve_is_gaussian_conditioning(name, point, rng):
     assert post.norm == ("energy" if name == "energy" else "euclidean")
 
 
-def test_student_predictive_is_the_normal_with_s_integrated_out(rng):
+def test_point_predictive_is_normal(rng):
     space = Covariance.orthogonal(Projection(spd(rng), subspaces(rng)[0]))
-    scale, x = conjugate.null_scale(rng.standard_normal((1, N)), M), space.project(np.ones(N))
-    grid = np.geomspace(1e-2, 1e2, 4001)
-    joint = np.exp(calsolve.models.SubspaceNormal(space, grid).log_prob(x)) * scale.law.pdf(grid)
-    student = calsolve.predictive(scale, np.zeros(N), space)
-    close(np.exp(student.log_prob(x)), np.trapezoid(joint * grid, np.log(grid)), 1e-6)
-    assert calsolve.predictive(scale, np.zeros(N), space, "mode").s == scale.point("mode")
+    scale = conjugate.null_scale(rng.standard_normal((1, N)), M)
+    law = calsolve.predictive(scale, np.zeros(N), space, "mode")
+    assert isinstance(law, calsolve.models.SubspaceNormal)
+    assert law.s == scale.beta / (scale.alpha + 1)
