@@ -15,8 +15,8 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"  # JAX reads this when it is first imported
 
 if TYPE_CHECKING:
-    from calsolve import linalg, models
-    from calsolve.inference import conjugate
+    from calsolve import linalg, models, plots
+    from calsolve.inference import alignment, conjugate
     from calsolve.inference.calibrating import calibrate
     from calsolve.inference.calibration import Calibration
     from calsolve.inference.checks import check_derivation
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from calsolve.inference.validation import validate
     from calsolve.reading import read_matrix, read_vector
     from calsolve.report import write_report
+    from calsolve.reproducing import reproduce
 
 __version__ = "0.1.0"
 
@@ -35,21 +36,29 @@ __all__ = [
     "Calibration",
     "Posterior",
     "Status",
+    "alignment",
     "calibrate",
     "check_derivation",
     "conjugate",
     "fit",
     "linalg",
     "models",
+    "plots",
     "predictive",
     "read_matrix",
     "read_vector",
+    "reproduce",
     "solve",
     "validate",
     "write_report",
 ]
 
-_MODULES = {"conjugate": "inference.conjugate", "linalg": "linalg", "models": "models"}
+_MODULES = {
+    "alignment": "inference.alignment",
+    "conjugate": "inference.conjugate",
+    "linalg": "linalg",
+    "models": "models", "plots": "plots",
+}
 _HOMES = {
     "Calibration": "inference.calibration",
     "Posterior": "inference.posterior",
@@ -60,6 +69,7 @@ _HOMES = {
     "predictive": "inference.predictive",
     "read_matrix": "reading",
     "read_vector": "reading",
+    "reproduce": "reproducing",
     "solve": "inference.solving",
     "validate": "inference.validation",
     "write_report": "report",

@@ -34,7 +34,10 @@ def _common(out: str, default: str | None = None) -> Decorator:
 
 STEPS = click.option("--steps", type=int, help="The most steps to take.")
 K = click.option("--k", "-k", type=int, help="The number of probes or extra solves.")
-METHOD = click.option("--method", help="cg or gmres. Default: cg if A looks positive definite.")
+METHOD = click.option(
+    "--method",
+    help="cg, gmres, fom, bicg, gauss_seidel or two_grid. Default: cg if it applies, else gmres.",
+)
 SOLVER = _all_of(
     METHOD,
     STEPS,
@@ -134,3 +137,25 @@ def solve(
 
     text, record, ok = run(matrix, rhs, level, out, _read_files(options))
     finish(text, record, as_json, ok)
+
+
+@main.command()
+@click.argument("study", required=False)
+@click.option("--quick", is_flag=True, help="Use small sizes.")
+@click.option("--matrices", type=click.Path(path_type=Path), help="A folder of matrix files.")
+@click.option("--download", is_flag=True, help="Fetch missing matrices from SuiteSparse.")
+@_common("The folder for the figures and their numbers.", "calsolve-reproduce")
+def reproduce(as_json: bool, **options: Any) -> None:
+    """Redraw the paper's figures, and save their numbers.
+
+    STUDY is figure2 to figure6; the default is all. Run it again to resume an interrupted run.
+
+    \b
+    Example:
+      calsolve reproduce figure5 --matrices ~/matrices
+    """
+    _headless()
+    with progress_bar() as progress:
+        result = calsolve.reproduce(progress=progress, **options)
+    lines = [*(f"Wrote {path}" for path in result.files), *result.notes]
+    finish("\n".join(lines), {"files": result.files, "notes": result.notes}, as_json)

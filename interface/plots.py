@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 
 from calsolve.inference.checks import Verdict
 
+__all__ = ["plot_predictive", "plot_verdict"]
+
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#555555",
 )  # fmt: skip
