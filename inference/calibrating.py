@@ -1,5 +1,6 @@
 """``calibrate``, and the checks on its arguments that ``solve`` shares."""
 
+import warnings
 from typing import Any
 
 from calsolve.inference import conjugate, seeds
@@ -8,7 +9,7 @@ from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.matrix import Matrix, as_matrix
-from calsolve.linalg.methods import Method, as_preconditioner, bind
+from calsolve.linalg.methods import Method, as_preconditioner, bind, is_one_step
 from calsolve.linalg.pytree import concrete_unless, is_traced
 from calsolve.linalg.solver import Options
 from calsolve.linalg.vectors import Values
@@ -16,7 +17,7 @@ from calsolve.linalg.vectors import Values
 
 def calibrate(
     A: Any,
-    calibration: str = "null_scale",
+    calibration: str = "probes",
     *,
     method: Any = None,
     steps: int | None = None,
@@ -29,6 +30,10 @@ def calibrate(
     alpha: float = 0.0,
     beta: float = 0.0,
     point: str | None = None,
+    scale_prior: Any = None,
+    rhs: Any = None,
+    probe_solver: Any = None,
+    probe_steps: int | None = None,
     seed: Seed = 0,
     n: int | None = None,
 ) -> Calibration:
@@ -36,12 +41,20 @@ def calibrate(
 
     Args:
         A, method, steps, x0, preconditioner, reorthogonalize, restart: As for :func:`solve`.
+            "probes" needs none of them, but uses the preconditioner if there is one.
         calibration: The name of the statistical model.
-        k: The number of extra solves.
+        k: The number of probes (8), of extra solves (1 to 19, by model), or of extra steps (5).
         solutions: Solutions like those that you expect: an array shaped (k, n), a function from
-            a JAX key to one vector, or a NumPyro distribution. The default is N(x0, I).
+            a JAX key to one vector, or a NumPyro distribution. The default is N(x0, I). "probes"
+            uses them only for the direction of the error.
         alpha, beta: The inverse-gamma prior on the scale s.
         point: "mean" or "mode" to fix s at that estimate. By default s is integrated out.
+        scale_prior: Any NumPyro distribution for s, in place of ``alpha`` and ``beta``. NUTS runs.
+        rhs: For "probes": typical right-hand sides, shaped (j, n), in place of ``solutions``.
+        probe_solver: For "probes": a function from z to the y with Aᵀy = z, an object with such
+            a ``solve`` method, or the result of ``splu(A)``. Its answers are verified.
+        probe_steps: For "probes": the most steps per probe of each solver tried. The default is
+            20n, within 1,000 to 50,000.
         seed: An integer or a JAX key.
         n: The size of A, if A is a function and no other argument shows it.
 
@@ -52,9 +65,13 @@ def calibrate(
     kind = lookup(calibration)
     matrix = as_matrix(A, _size(n, x0, solutions, method))
     x0 = None if x0 is None else checks.vectors("x0", x0, matrix.n)
-    request = checked(kind, Request(k, seed, alpha, beta, point, solutions, x0))
-    one_step = isinstance(method, tuple | list) or method == "two_grid"
-    if steps is None and kind.per_method and not one_step:
+    request = checked(
+        kind,
+        Request(
+            k, seed, alpha, beta, point, solutions, x0, scale_prior, rhs, probe_solver, probe_steps
+        ),
+    )
+    if steps is None and kind.per_method and not is_one_step(method):
         raise ValueError(
             f"{kind.name!r} is learnt from solves like yours, so it needs their number of steps."
         )
@@ -63,7 +80,10 @@ def calibrate(
     with concrete_unless(matrix.values, M and M.values, method, request):
         options = Options(steps, not kind.per_method, M, reorthogonalize, restart)
         bound = kind.prepare(bind(matrix, method, options), request.k)
-        return kind.learn(bound, bound.solver.cap(steps), request)
+        learnt = kind.learn(bound, bound.solver.cap(steps), request)
+    if learnt.problem:
+        warnings.warn(learnt.problem, RuntimeWarning, stacklevel=2)
+    return learnt
 
 
 def _size(n: int | None, x0: Any, solutions: Any, method: Any) -> int | None:
@@ -108,6 +128,14 @@ def checked(kind: type[Calibration], request: Request) -> Request:
         alpha=checks.non_negative("alpha", request.alpha),
         beta=checks.non_negative("beta", request.beta),
     )
+    if request.probe_steps is not None:
+        checks.integer("probe_steps", request.probe_steps, 1)
+    if request.scale_prior is not None:
+        from calsolve.inference import sampled
+
+        sampled.check_prior(request.scale_prior)
+        if request.alpha or request.beta or request.point:
+            raise ValueError("scale_prior replaces alpha, beta and point. Pass it without them.")
     for field in chosen(request):
         if field not in kind.accepts:
             takers = ", ".join(

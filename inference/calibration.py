@@ -22,19 +22,25 @@ class Request(NamedTuple):
     point: str | None = None
     solutions: Any = None
     x0: Values | None = None
+    scale_prior: Any = None
+    rhs: Any = None
+    probe_solver: Any = None
+    probe_steps: int | None = None
 
 
 class ErrorBar(NamedTuple):
     """The law of the error's norm, and how far to trust it. There is one value per column.
 
     ``floor`` bounds the error that rounding hides from the law. Where ``valid`` is false, the
-    interval is (0, ∞) and ``problem`` says why.
+    interval is (0, ∞) and ``problem`` says why. Where ``settled`` is true, the error is at most
+    ``floor`` and the law is ignored.
     """
 
     law: Law
     floor: Values = 0.0
     valid: Values = True
     problem: str | None = None
+    settled: Values = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -56,6 +62,7 @@ class Calibration:
     """What must hold for the intervals to cover."""
     accepts: ClassVar[tuple[str, ...]]
     """The optional fields of :class:`Request` that it uses."""
+    default_k: ClassVar[int] = 1
     per_method: ClassVar[bool] = False
     """Whether it is learnt by running the method for the same number of steps."""
     counts_directions: ClassVar[bool] = False

@@ -1,4 +1,4 @@
-"""The conjugate closed forms for the scale s: Lemmas 6 to 8.
+"""The conjugate closed forms for the scale s: Lemmas 6 to 8, probes and log_scale.
 
 Nothing here is shared with the NumPyro models that these formulas are checked against.
 """
@@ -71,6 +71,17 @@ def energy(errors: Values, A: Any, m: int, alpha: float = 0.0, beta: float = 0.0
     k, n = errors.shape
     size = norm(energy_norm(errors.T, A @ errors.T))
     return update(alpha, beta, k * degrees_of_freedom(n, m), size)
+
+
+def probes(observed: Values, alpha: float = 0.0, beta: float = 0.0) -> ScalePosterior:
+    """The posterior of s = ‖e‖², from k readings yᵢᵀr."""
+    return update(alpha, beta, len(observed), norm(observed))
+
+
+def log_scale(logs: Values) -> tuple[int, Values, Values]:
+    """The Student law of a new log error, from k along the first axis: (df, centre, width)."""
+    k = len(logs)
+    return k - 1, logs.mean(axis=0), logs.std(axis=0, ddof=1) * np.sqrt(1 + 1 / k)
 
 
 def energy_norm(x: Values, Ax: Values) -> Values:

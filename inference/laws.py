@@ -12,8 +12,8 @@ from jax import Array
 from scipy import special
 
 from calsolve.inference.conjugate import ScalePosterior
-from calsolve.linalg.pytree import Node
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.pytree import Node, namespace
+from calsolve.linalg.vectors import Values, norm
 
 
 class Law(Node):
@@ -88,3 +88,39 @@ class GammaRatio(Law):
         bottom = 1.0 if self.bottom is None else np.maximum(self.bottom - 1, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.unit * np.sqrt(np.divide(top, bottom))
+
+
+class LogStudent(Law):
+    """median · exp(width · t), where t is Student with ``df`` degrees of freedom."""
+
+    median: Values
+    width: Values
+    df: Values
+
+    def quantile(self, p: float) -> Values:
+        with np.errstate(over="ignore"):
+            return self.median * namespace(self).exp(self.width * special.stdtrit(self.df, p))
+
+    def draw(self, key: Array, count: int) -> Array:
+        return jnp.asarray(self.median * jnp.exp(self.width * jax.random.t(key, self.df, (count,))))
+
+    @property
+    def rms(self) -> Values:
+        """That of the log-normal with this width. The log-Student's own is always infinite."""
+        return self.median * namespace(self).exp(self.width**2)
+
+
+class Draws(Law):
+    """The law of some draws, which lie along the first axis."""
+
+    values: Values
+
+    def quantile(self, p: float) -> Values:
+        return namespace(self).quantile(self.values, p, axis=0)
+
+    def draw(self, key: Array, count: int) -> Array:
+        return jax.random.choice(key, jnp.asarray(self.values), (count,))
+
+    @property
+    def rms(self) -> Values:
+        return norm(self.values) / np.sqrt(len(self.values))

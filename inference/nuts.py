@@ -35,6 +35,9 @@ PREDICTIVE_VALUES = 2**22
 DIMS = {
     "error": ["solve", "component"],
     "projection": ["direction"],
+    "seen": ["probe"],
+    "square": ["solve"],
+    "log_square": ["solve"],
     "x": ["component"],
     "noise": ["noise_component"],
 }
@@ -108,6 +111,15 @@ def _trace(model: Model, args: Sequence[Any]) -> dict[str, Any]:
 
 def _latent(sites: dict[str, Any]) -> dict[str, Any]:
     return {n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]}
+
+
+def observations(model: Model, args: Sequence[Any]) -> Sites:
+    """The values of the observed sites."""
+    return {
+        name: np.asarray(site["value"])
+        for name, site in _trace(model, args).items()
+        if site["type"] == "sample" and site["is_observed"] and np.size(site["value"])
+    }
 
 
 def _search(potential: Callable[[Sites], Array], start: Sites) -> Sites:
@@ -225,11 +237,7 @@ def to_tree(
     dims: Mapping[str, Sequence[str]] | None = None,
 ) -> xr.DataTree:
     """The DataTree for a finished run."""
-    observed = {
-        name: np.asarray(site["value"])
-        for name, site in _trace(model, args).items()
-        if site["type"] == "sample" and site["is_observed"] and np.size(site["value"])
-    }
+    observed = observations(model, args)
     chains, draws = result.stats["lp"].shape
     size = chains * draws * sum(value.size for value in observed.values())
     every = max(-(-size // PREDICTIVE_VALUES), 1)

@@ -1,5 +1,6 @@
 """The result of a solve: the iterate, and what is known of its error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ from calsolve.inference.spread import Spread
 from calsolve.linalg import checks
 from calsolve.linalg.pytree import concrete_unless, is_traced, namespace
 from calsolve.linalg.vectors import Values
+
+BATCH_VALUES = 2**23
+"""The most numbers that ``propagate`` draws at once."""
 
 
 class Products(NamedTuple):
@@ -41,6 +45,7 @@ class Posterior:
 
     _solved: Solved
     _bar: ErrorBar
+    _exact: bool
     calibration: Calibration
     status: Status
     notes: tuple[str, ...]
@@ -76,7 +81,7 @@ class Posterior:
     def guaranteed(self) -> bool:
         """Whether the intervals have their stated coverage with no assumption about b."""
         valid = self._bar.valid
-        return _export(self.calibration.guaranteed & namespace(valid).all(valid))  # type: ignore[no-any-return]
+        return _export(self._exact & namespace(valid).all(valid))  # type: ignore[no-any-return]
 
     def error_interval(self, level: float = 0.9) -> tuple[Values, Values]:
         """The equal-tailed interval for the norm (not squared) of x* − mean.
@@ -86,7 +91,7 @@ class Posterior:
         tail = (1 - checks.probability("level", level)) / 2
         bar = self._bar
         low, xp = bar.law.quantile(tail) - bar.floor, namespace(bar)
-        low = xp.where(bar.valid & (low > 0) & (self._solved.run.b_norm > 0), low, 0.0)
+        low = xp.where(bar.valid & (low > 0) & ~bar.settled, low, 0.0)
         return _export(low), self.error_bound(1 - tail)
 
     def error_bound(self, level: float = 0.95) -> Values:
@@ -125,10 +130,30 @@ class Posterior:
             ]
             return _export(solved.run.x + jnp.stack(errors, -1).reshape(count, *solved.b.shape))
 
+    def propagate(
+        self, function: Callable[[Values], Any], count: int = 1000, seed: Seed = 0
+    ) -> Values:
+        """Draws of ``function(x*)``, stacked along a first axis.
+
+        ``function`` takes one array shaped like b. Quantiles of the result give a band.
+        """
+        count = checks.integer("count", count, 1)
+        size = min(count, max(BATCH_VALUES // self._solved.b.size, 1))
+        values = []
+        for start in range(0, count, size):
+            with concrete_unless(seed):
+                key = jax.random.fold_in(seeds.key(seed, "propagate"), start)
+            draws = self.sample(size, key)[: count - start]
+            values.append(
+                jax.vmap(function)(draws) if is_traced(draws) else [function(x) for x in draws]
+            )
+        xp = namespace(values)
+        return xp.concatenate([xp.asarray(batch) for batch in values])
+
     def _upper(self, size: Values) -> Values:
         """A size from the law, raised to cover rounding; infinite if there is no error bar."""
         bar, xp = self._bar, namespace(size, self._bar)
-        size = xp.where(self._solved.run.b_norm > 0, size + bar.floor, 0.0)
+        size = xp.where(bar.settled, 0.0, size) + bar.floor
         return xp.where(bar.valid & ~xp.isnan(size), size, xp.inf)
 
     @property

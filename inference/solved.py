@@ -123,10 +123,15 @@ class Solved:
         tiny = run.residual_norm <= 32 * EPS * run.b_norm
         return tiny | small & ((run.flag == Flag.SOLVED) | stuck)
 
+    @property
+    def is_solved(self) -> bool:
+        """Whether every column is known to be at rounding level."""
+        return not self.traced and bool(np.all(self.at_rounding_level))
+
     def statuses(self, met: Values | None) -> list[Status]:
         """One status per column. ``met`` says which columns meet the tolerance, if there is one."""
         solved = self.at_rounding_level
-        done = solved if met is None else met
+        done = solved if met is None else np.broadcast_to(met, np.shape(solved))
 
         def status(done: bool, solved: bool, flag: Flag) -> Status:
             if done:

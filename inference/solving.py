@@ -2,22 +2,23 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from calsolve.inference import conjugate
 from calsolve.inference.calibrating import checked, chosen, lookup, require_same_solve, same_matrix
 from calsolve.inference.calibration import Calibration, Request
+from calsolve.inference.concluding import conclude
 from calsolve.inference.posterior import Posterior
+from calsolve.inference.priors.probes import Probes
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solved import ADVICE, Solved, Status, Tolerance
-from calsolve.inference.stopping import meets, run_until
+from calsolve.inference.solved import Solved, Tolerance
+from calsolve.inference.stopping import run_until
 from calsolve.linalg import checks
 from calsolve.linalg.matrix import as_matrix
-from calsolve.linalg.methods import as_preconditioner, bind
-from calsolve.linalg.pytree import concrete_unless, is_traced
-from calsolve.linalg.solver import Flag, Options
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.methods import as_preconditioner, bind, is_one_step
+from calsolve.linalg.pytree import concrete_unless
+from calsolve.linalg.solver import Options
+from calsolve.linalg.vectors import EPS
 
 DEFAULT_RTOL = 1e-5
 
@@ -28,11 +29,12 @@ def solve(
     *,
     method: Any = None,
     steps: int | None = None,
-    calibration: str | Calibration = "null_scale",
+    calibration: str | Calibration = "probes",
     x0: Any = None,
     preconditioner: Any = None,
     rtol: float | None = None,
     atol: float | None = None,
+    error_tol: float | None = None,
     reorthogonalize: bool = False,
     restart: int | None = None,
     k: int | None = None,
@@ -40,6 +42,10 @@ def solve(
     alpha: float = 0.0,
     beta: float = 0.0,
     point: str | None = None,
+    scale_prior: Any = None,
+    rhs: Any = None,
+    probe_solver: Any = None,
+    probe_steps: int | None = None,
     seed: Seed = 0,
 ) -> Posterior:
     """Solve Ax = b approximately, with a distribution for the error.
@@ -58,10 +64,16 @@ def solve(
             from ``spilu``; or "jacobi".
         rtol, atol: Stop once ‖b − Ax‖ ≤ max(rtol ‖b‖, atol). With no ``steps`` and no tolerance,
             ``rtol`` is 1e-5.
+        error_tol: Stop once the 95% bound on ‖x* − x‖ is at most this. It needs "probes". Given
+            with ``rtol`` or ``atol``, both must be met.
         reorthogonalize: Keep CG's residuals orthogonal, at the cost of storing them.
         restart: Restart GMRES after this many steps. By default it restarts only when it runs to
             a tolerance, after 30 to 500 steps as memory allows.
-        k, solutions, alpha, beta, point, seed: As for :func:`calibrate`.
+        k, solutions, alpha, beta, point, scale_prior, rhs, probe_solver, probe_steps, seed: As
+            for :func:`calibrate`.
+
+    Inside ``jit``, ``vmap`` or ``grad``, values cannot be checked, and the status is "traced".
+    ``grad`` needs ``steps`` and no tolerance.
 
     >>> import calsolve
     >>> A = calsolve.linalg.poisson(8)
@@ -77,37 +89,90 @@ def solve(
 
     ready = calibration if isinstance(calibration, Calibration) else None
     kind = type(ready) if ready else lookup(calibration)
-    request = Request(k, seed, alpha, beta, point, solutions, x0)
+    request = Request(
+        k, seed, alpha, beta, point, solutions, x0, scale_prior, rhs, probe_solver, probe_steps
+    )
     if ready and (extra := [name for name in chosen(request) if (name, k) != ("k", ready.k)]):
         raise ValueError(f"{extra[0]} cannot change a ready calibration. Pass it to calibrate.")
     request = checked(kind, request._replace(k=None) if ready else request)
     valid = same_matrix(ready, matrix) if ready else True
 
     steps = ready.steps if ready and steps is None else steps
-    tolerance = Tolerance(
-        checks.non_negative("rtol", rtol or 0.0), checks.non_negative("atol", atol or 0.0)
-    )
     cap = max(10 * matrix.n, 100) if steps is None else checks.integer("steps", steps, 0)
+    tolerance = _tolerance(rtol, atol, error_tol, kind)
+    if steps is None and not tolerance.given and not is_one_step(method):
+        tolerance = Tolerance(DEFAULT_RTOL if rtol is None else EPS)
 
-    with concrete_unless(matrix.values, M and M.values, method, b, request):
-        options = Options(cap, tolerance.given or steps is None, M, reorthogonalize, restart)
+    # What depends on the matrix alone is computed at once, even if b is traced.
+    setup = (
+        matrix.values,
+        M and M.values,
+        method,
+        request._replace(x0=None if solutions is None else x0),
+    )
+    with concrete_unless(setup):
+        options = Options(cap, tolerance.given, M, reorthogonalize, restart)
         bound = kind.prepare(bind(matrix, method, options), ready.k if ready else request.k)
-        if steps is None and rtol is atol is None and not bound.fixed:
-            tolerance = Tolerance(DEFAULT_RTOL)
-        cap = bound.solver.cap(cap)
-        if not tolerance.given:  # the steps are known, so refuse now what would be refused later
-            if kind.counts_directions:
-                conjugate.degrees_of_freedom(matrix.n, bound.solver.dimension(cap))
-            if ready:
-                require_same_solve(ready, bound, cap)
+        cap, learnt = bound.solver.cap(cap), ready
+        if not tolerance.given and kind.counts_directions:
+            conjugate.degrees_of_freedom(matrix.n, bound.solver.dimension(cap))
+        if not tolerance.given or not kind.per_method:  # else the steps are not yet known
+            learnt = ready or kind.learn(bound, cap, request)
+            require_same_solve(learnt, bound, cap)
 
-        solved = run_until(bound, b, x0, cap, tolerance)
-        if tolerance.given and kind.per_method:
+    with concrete_unless(setup, b, x0):
+        probes = learnt if isinstance(learnt, Probes) else None
+        if probes and probes.problem and tolerance.error is not None:  # there is no bound to meet
+            tolerance = Tolerance(tolerance.rtol or DEFAULT_RTOL, tolerance.atol)
+        solved = run_until(bound, b, x0, cap, tolerance, probes)
+        if tolerance.given and (kind.per_method or kind.counts_directions):
             solved = _with_equal_steps(solved)
-            cap = int(solved.steps.max())
-            if ready:
-                require_same_solve(ready, bound, cap)
-        return conclude(solved, ready or kind.learn(bound, cap, request), tolerance, valid)
+        taken = int(solved.steps.max())
+        if learnt is None:
+            learnt = kind.learn(
+                bound, min(taken, matrix.n - 1) if solved.is_solved else taken, request
+            )
+        elif tolerance.given and not solved.is_solved:
+            require_same_solve(learnt, bound, taken)
+        return conclude(solved, learnt, tolerance, valid)
+
+
+def certify(
+    A: Any, b: Any, x: Any, *, calibration: Calibration | None = None, seed: Seed = 0
+) -> Posterior:
+    """Put an error bar on an approximate solution ``x`` from any solver, by probes.
+
+    Args:
+        calibration: Probes from :func:`calibrate`, which takes ``k``, a preconditioner or your
+            own ``probe_solver``. ``x`` must have been computed without them.
+        seed: The seed for eight new probes, if there is no calibration.
+
+    >>> low, high = certify(np.eye(2), [1.0, 0.0], [1.0, 0.5]).error_interval(0.999)
+    >>> low < 0.5 < high
+    True
+    """
+    if calibration is not None and not isinstance(calibration, Probes):
+        raise ValueError("certify needs the result of calibrate(A, 'probes').")
+    b = checks.real_array("b", b)
+    b = checks.vectors("b", b, b.shape[0] if b.ndim else 1)
+    x = checks.initial_guess(x, b, "x")
+    return solve(A, b, x0=x, steps=0, calibration=calibration or "probes", seed=seed)
+
+
+def _tolerance(
+    rtol: float | None, atol: float | None, error_tol: float | None, kind: type[Calibration]
+) -> Tolerance:
+    if error_tol is not None:
+        error_tol = checks.non_negative("error_tol", error_tol)
+        if kind is not Probes:
+            raise ValueError(
+                f"error_tol needs calibration='probes', whose bound holds at every step, but the "
+                f"calibration is {kind.name!r}."
+            )
+    relative = 0.0 if rtol is None else checks.non_negative("rtol", rtol)
+    return Tolerance(
+        relative, 0.0 if atol is None else checks.non_negative("atol", atol), error_tol
+    )
 
 
 def _with_equal_steps(solved: Solved) -> Solved:
@@ -121,26 +186,3 @@ def _with_equal_steps(solved: Solved) -> Solved:
     if np.all((solved.steps == most) | solved.at_rounding_level):
         return solved
     return run_until(solved.method, solved.b, solved.x0, most, Tolerance())
-
-
-def conclude(
-    solved: Solved, calibration: Calibration, tolerance: Tolerance, valid: Values = True
-) -> Posterior:
-    """Put an error bar on a finished solve, and give it a status."""
-    bar = calibration.error_bar(solved)
-    problem = calibration.problem or bar.problem
-    valid = valid & bar.valid & (calibration.problem is None)
-    if not calibration.guaranteed:  # a model's assumptions are void once the method has failed
-        valid = valid & (solved.run.flag < Flag.STAGNATED)
-    bar = bar._replace(valid=valid)
-    notes = [problem] if problem else []
-    if not calibration.guaranteed and not problem:
-        notes.append(f"No guarantee: {calibration.name!r} assumes that {calibration.assumption}.")
-    if is_traced(solved.run, bar):
-        return Posterior(solved, bar, calibration, Status.TRACED, tuple(notes))
-    statuses = solved.statuses(meets(solved, tolerance) if tolerance.given else None)
-    if not np.all(valid):
-        statuses.append(Status.UNCERTIFIED)
-    status = max(statuses, key=list(Status).index)
-    advice = [ADVICE[status]] if status in ADVICE else []
-    return Posterior(solved, jax.device_get(bar), calibration, status, (*advice, *notes))

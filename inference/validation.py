@@ -7,6 +7,7 @@ from calsolve.inference import seeds
 from calsolve.inference.case_checks import check_case, check_krylov
 from calsolve.inference.cases import CASES, independent_projection
 from calsolve.inference.checks import FALSE_ALARM, Check, Verdict
+from calsolve.inference.norm_checks import NORM_CHECKS, NotApplicable
 from calsolve.inference.progress import Progress, track
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks, poisson
@@ -45,7 +46,8 @@ class Validation:
         """One record per check."""
         rows = []
         for prior, verdict in self.verdicts.items():
-            groups = [("independent", verdict.checks, "ok", "FAILED")]
+            own = "independent" if prior in CASES else "any"
+            groups = [(own, verdict.checks, "ok", "FAILED")]
             groups.append((self.method, tuple(self.findings.get(prior, ())), "fits", "misfit"))
             for subspaces, tests, good, bad in groups:
                 rows += [
@@ -77,7 +79,7 @@ class Validation:
         ]
 
     def __repr__(self) -> str:
-        line = "{:<12} {:<26} {:<12} {:>6} {:>6} {:>7}  {}".format
+        line = "{:<13} {:<26} {:<12} {:>6} {:>6} {:>7}  {}".format
         lines = [
             f"n = {self.n}, m = {self.steps}, k = {self.k}",
             line("prior", "check", "subspaces", "KS", "limit", "in 90%", "result"),
@@ -121,15 +123,22 @@ def validate(
     rng = seeds.generator(seed, "subspaces")
     projection = independent_projection(matrix, m, rng, galerkin=not not_definite)
     result = Validation(matrix.n, m, k, method.solver.name)
-    for prior, make in track(CASES, progress):
+    priors = {name: seeds.generator(seed, name).integers(2**63) for name in CASES | NORM_CHECKS}
+    false_alarm = FALSE_ALARM / len(priors)
+    for prior, own_seed in track(priors, progress):
         if prior == "energy" and not_definite:
             result.skipped[prior] = not_definite
-            continue
-        case, own_seed = make(projection, k), int(seeds.generator(seed, prior).integers(2**63))
-        verdict, replicates = check_case(case, own_seed, FALSE_ALARM / len(CASES))
-        result.verdicts[prior] = verdict
-        if krylov := check_krylov(case, method, replicates, own_seed):
-            result.findings[prior], verdict.trees[result.method] = krylov
+        elif prior in NORM_CHECKS:
+            try:
+                result.verdicts[prior] = NORM_CHECKS[prior](method, int(own_seed), false_alarm)
+            except NotApplicable as reason:
+                result.skipped[prior] = str(reason)
+        else:
+            case = CASES[prior](projection, k)
+            verdict, replicates = check_case(case, int(own_seed), false_alarm)
+            result.verdicts[prior] = verdict
+            if krylov := check_krylov(case, method, replicates, int(own_seed)):
+                result.findings[prior], verdict.trees[result.method] = krylov
     return result
 
 

@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from calsolve.inference.calibrating import calibrate
     from calsolve.inference.calibration import Calibration
     from calsolve.inference.checks import check_derivation
+    from calsolve.inference.comparison import compare
     from calsolve.inference.nuts import fit
     from calsolve.inference.posterior import Posterior
     from calsolve.inference.predictive import predictive
+    from calsolve.inference.sbc import check_sampler
     from calsolve.inference.solved import Status
-    from calsolve.inference.solving import solve
+    from calsolve.inference.solving import certify, solve
     from calsolve.inference.validation import validate
     from calsolve.reading import read_matrix, read_vector
     from calsolve.report import write_report
@@ -38,7 +40,10 @@ __all__ = [
     "Status",
     "alignment",
     "calibrate",
+    "certify",
     "check_derivation",
+    "check_sampler",
+    "compare",
     "conjugate",
     "fit",
     "linalg",
@@ -57,7 +62,8 @@ _MODULES = {
     "alignment": "inference.alignment",
     "conjugate": "inference.conjugate",
     "linalg": "linalg",
-    "models": "models", "plots": "plots",
+    "models": "models",
+    "plots": "plots",
 }
 _HOMES = {
     "Calibration": "inference.calibration",
@@ -65,6 +71,9 @@ _HOMES = {
     "Status": "inference.solved",
     "calibrate": "inference.calibrating",
     "check_derivation": "inference.checks",
+    "certify": "inference.solving",
+    "check_sampler": "inference.sbc",
+    "compare": "inference.comparison",
     "fit": "inference.nuts",
     "predictive": "inference.predictive",
     "read_matrix": "reading",

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import calsolve
+from calsolve.atomic import write_bytes
 from calsolve.terminal import Commands, finish, progress_bar
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
@@ -50,6 +51,7 @@ SOLVER = _all_of(
     click.option("--alpha", type=float, default=0.0, help="Shape of the prior on the scale."),
     click.option("--beta", type=float, default=0.0, help="Scale of the prior on the scale."),
     click.option("--point", type=click.Choice(["mean", "mode"]), help="Fix the scale at this."),
+    click.option("--probe-steps", "--probe_steps", type=int, help="The step budget per probe."),
 )
 
 
@@ -116,9 +118,10 @@ def validate(matrix: Path | None, k: int | None, out: Path, as_json: bool, **opt
 @main.command()
 @click.argument("matrix", type=FILE)
 @click.argument("rhs", type=FILE, required=False)
-@click.option("--calibration", default="null_scale", show_default=True, help="The model's name.")
+@click.option("--calibration", default="probes", show_default=True, help="The model's name.")
 @click.option("--rtol", type=float, help="Stop at this residual, relative to b.")
 @click.option("--atol", type=float, help="Stop at this residual.")
+@click.option("--error-tol", "--error_tol", type=float, help="Stop at this 95% error bound.")
 @SOLVER
 @click.option("--level", type=float, default=0.9, show_default=True, help="The interval's level.")
 @_common("A file for the solution.")
@@ -159,3 +162,31 @@ def reproduce(as_json: bool, **options: Any) -> None:
         result = calsolve.reproduce(progress=progress, **options)
     lines = [*(f"Wrote {path}" for path in result.files), *result.notes]
     finish("\n".join(lines), {"files": result.files, "notes": result.notes}, as_json)
+
+
+@main.command()
+@click.argument("matrix", type=FILE, required=False)
+@METHOD
+@STEPS
+@click.option("--solutions", type=FILE, help="A file of at least 80 typical solutions.")
+@click.option("--priors", help="The priors to compare, separated by commas. Default: all.")
+@_common("A CSV file for the table.")
+def compare(
+    matrix: Path | None, priors: str | None, out: Path | None, as_json: bool, **options: Any
+) -> None:
+    """Rank the priors on a matrix and a method, by LOO and held-out coverage.
+
+    Without MATRIX it uses a generated Poisson problem.
+
+    \b
+    Example:
+      calsolve compare A.mtx --method cg --steps 50
+    """
+    A = calsolve.read_matrix(matrix) if matrix else None
+    names = None if priors is None else [name.strip() for name in priors.split(",")]
+    with progress_bar() as progress:
+        result = calsolve.compare(A, priors=names, progress=progress, **_read_files(options))
+    table = result.table.reset_index()
+    if out:
+        write_bytes(out, table.to_csv(index=False).encode())
+    finish(repr(result), {"table": table.to_dict("records"), "skipped": result.skipped}, as_json)

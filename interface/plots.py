@@ -45,7 +45,7 @@ def plot_verdict(verdict: Verdict) -> Figure:
 
     For a prior from ``validate``, a first panel shows the draws of s under the closed form.
     """
-    posterior = verdict.trees["fit"]["posterior"]
+    posterior = verdict.trees["fit"]["posterior"] if "fit" in verdict.trees else xr.DataTree()
     closed_form = "alpha" in posterior.attrs
     figure, axes = panels(1, 1 + closed_form, 4.8)
     if closed_form:
@@ -60,7 +60,7 @@ def plot_verdict(verdict: Verdict) -> Figure:
     ax, levels = axes[0, -1], np.linspace(0, 1, 201)
     ax.axhspan(-1, 1, color="0.92", label="tolerance")
     for check in verdict.checks:
-        if np.ndim(check.uniform) == 2:  # from chains
+        if "~" not in check.name:  # those have a plot of their own
             empirical = np.mean(check.uniform.ravel() <= levels[:, None], axis=1)
             ax.plot(levels, (empirical - levels) / check.tolerance, label=check.name)
     low, high = ax.get_ylim()

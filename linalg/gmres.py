@@ -33,6 +33,11 @@ from calsolve.linalg.vectors import (
 )
 
 
+def default_size(n: int) -> int:
+    """The steps between restarts when there is no set number: a basis of about 256 MB."""
+    return min(max(2**25 // n, 30), 500, n)
+
+
 class Cycle(NamedTuple):
     """The Arnoldi process after ``j`` steps.
 
@@ -72,7 +77,7 @@ class GMRES(Solver):
     def build(cls, matrix: Matrix, options: Options) -> Self:
         size = options.restart or options.steps
         if options.restart is None and options.has_tolerance:
-            size = min(max(2**25 // matrix.n, 30), 500)  # a basis of about 256 MB
+            size = default_size(matrix.n)
         size = max(min(size, options.steps, matrix.n), 1)
         require_basis_fits(matrix.n, size, "Take fewer steps, or pass a smaller restart.")
         M = options.preconditioner

@@ -85,6 +85,12 @@ class Matrix:
         with concrete_unless():
             return np.asarray(multiply(self.operator, x))
 
+    def transposed_times(self, x: Values) -> Values:
+        """The same for the transpose, which must exist."""
+        if self.entries is not None and not is_traced(x):
+            return self.entries.T @ x
+        return Matrix(self.transposed or self.operator.T, traced=self.traced).times(x)
+
     @cached_property
     def _product(self) -> Values:
         return self.times(_test_vector(self.n, 1))

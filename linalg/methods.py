@@ -93,6 +93,13 @@ def default_method(matrix: Matrix, M: Matrix | None) -> str:
     return "cg" if definite and not matrix.traced else "gmres"
 
 
+def is_one_step(method: Any) -> bool:
+    """Whether the user's ``method`` argument stands for a single projection."""
+    if isinstance(method, str):
+        return issubclass(METHODS.get(method, Solver), FixedSubspaces)
+    return method is not None
+
+
 def bind(matrix: Matrix, method: Any, options: Options) -> Method:
     """Bind a method, given by name, as (V, W) or as ``None``, to a matrix."""
     if options.restart is not None:

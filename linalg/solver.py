@@ -171,7 +171,8 @@ class Run(Node):
 def run(solver: Solver, b: Array, x0: Array | None, stop: Stop) -> Run:
     """Run a method on ``b``, shaped (n,) or (n, j), whatever the magnitude of its columns."""
     b_norm = norm(b)
-    x0 = None if x0 is None else jnp.where(b_norm > 0, x0, 0.0)  # b = 0 has a known answer
+    if x0 is not None:  # b = 0 has a known answer, which no iteration would reach exactly
+        x0 = jnp.where((b_norm == 0) & (stop.steps > 0), 0.0, x0)
     r = b if x0 is None else b - solver.A @ x0
     unit = magnitude(r)
     scaled = stop.replace(

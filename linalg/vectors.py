@@ -46,6 +46,10 @@ def magnitude(x: Values) -> Values:
 
 def norm(x: Values) -> Values:
     """Euclidean norms of the columns, free of overflow and underflow."""
+    if isinstance(x, np.ndarray):
+        squares = np.einsum("i...,i...->...", x, x)
+        if np.all((squares > 1e-280) & (squares < 1e280)):
+            return np.sqrt(squares)
     unit = magnitude(x)
     return unit * root(((x / unit) ** 2).sum(axis=0))
 

@@ -5,6 +5,7 @@ from calsolve.models.covariance import Covariance
 from calsolve.models.distributions import SubspaceNormal, SubspaceStudent
 from calsolve.models.earlier import KrylovPrior, baseline, baseline_covariance, lookahead
 from calsolve.models.joint import JointSpace, joint_scale
+from calsolve.models.norms import effective_dof, log_scale, probes, sum_of_squares
 from calsolve.models.scale import inverse_gamma
 
 __all__ = [
@@ -16,9 +17,13 @@ __all__ = [
     "SubspaceStudent",
     "baseline",
     "baseline_covariance",
+    "effective_dof",
     "energy",
     "inverse_gamma",
     "joint_scale",
+    "log_scale",
     "lookahead",
     "null_scale",
+    "probes",
+    "sum_of_squares",
 ]

@@ -19,13 +19,17 @@ from calsolve.linalg.vectors import Values, along_rows, norm
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class ExtraSolves(Calibration):
-    """The errors of k solves like the user's. ``norms`` holds the size of each."""
+    """The errors of k solves like the user's. ``norms`` holds the size of each.
+
+    If the prior has no closed form, ``draws`` holds NUTS's predictions of a new error's size.
+    """
 
     per_method: ClassVar[bool] = True
-    default_k: ClassVar[int] = 1
+    assumption: ClassVar[str] = "the solution is drawn like the calibration solutions"
     least_k: ClassVar[int] = 1
 
     norms: Values
+    draws: Values | None = None
 
     @classmethod
     def observe(cls, method: Method, steps: int, request: Request) -> dict[str, Any]:

@@ -1,15 +1,14 @@
 """Σ₀ = s(VVᵀ + P2), with s learnt from the solve itself: Lemma 6."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
-
-import numpy as np
+from typing import Any, ClassVar, Self
 
 from calsolve.inference import conjugate
 from calsolve.inference.calibration import Calibration, ErrorBar, Request, fingerprint
 from calsolve.inference.laws import GammaRatio
 from calsolve.inference.solved import Solved
 from calsolve.linalg.methods import Method
+from calsolve.linalg.pytree import namespace
 from calsolve.linalg.vectors import norm
 
 
@@ -20,12 +19,13 @@ class JointScale(Calibration):
         "the solution is as large outside the search space as inside it, direction for direction, "
         "which is far from true for Krylov methods"
     )
-    accepts: ClassVar[tuple[str, ...]] = ("alpha", "beta", "point")
+    accepts: ClassVar[tuple[str, ...]] = ("alpha", "beta", "point", "scale_prior")
     counts_directions: ClassVar[bool] = True
 
     alpha: float
     beta: float
     point: str | None
+    scale_prior: Any
 
     @classmethod
     def learn(cls, method: Method, steps: int, request: Request) -> Self:
@@ -35,14 +35,25 @@ class JointScale(Calibration):
             alpha=request.alpha,
             beta=request.beta,
             point=request.point,
+            scale_prior=request.scale_prior,
         )
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         # In an orthonormal basis V, ‖δ‖ = ‖x̃ − x₀‖, so no basis is needed.
         step = solved.run.x if solved.x0 is None else solved.run.x - solved.x0
-        m = np.broadcast_to(solved.m.max(), solved.m.shape)
-        scale = conjugate.update(self.alpha, self.beta, m, norm(step))
-        q = conjugate.degrees_of_freedom(len(step), m)
-        if not np.all(scale.alpha > 0):
-            raise ValueError("'joint_scale' learns from the solve, so it needs at least one step.")
-        return ErrorBar(GammaRatio.of(scale, q, self.point))
+        # A column that stopped early is solved, and the law is not used for it.
+        m, size = max(int(solved.m.max()), 1), norm(step)
+        q = (
+            max(len(step) - m, 1)
+            if solved.is_solved
+            else conjugate.degrees_of_freedom(len(step), m)
+        )
+        if self.scale_prior is None or solved.is_solved:
+            scale = conjugate.update(self.alpha, self.beta, m, size)
+            return ErrorBar(
+                GammaRatio.of(scale, q, None if solved.is_solved else self.point), valid=size > 0
+            )
+        from calsolve.inference import sampled
+
+        size = namespace(size).where(solved.run.b_norm > 0, size, 1.0)
+        return sampled.scale_bar(self.scale_prior, m, size, q, self.seed)

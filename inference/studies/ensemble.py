@@ -155,6 +155,18 @@ def cells(design: Design, squares: Squares) -> Iterator[Cell]:
             for k in KS:
                 size = np.sqrt(windows(errors, design.samples, k).sum(-1).ravel())
                 scales["null_scale", k] = conjugate.update(0, 0, k * q, size)
+            df, centre, width = conjugate.log_scale(
+                np.log(windows(errors, design.samples, 5)).reshape(-1, 5).T
+            )
+            yield Cell(
+                method,
+                m,
+                "log_scale",
+                5,
+                "student",
+                (np.log(z) - centre) / width,
+                scipy.stats.t(df),
+            )
             for (prior, k), scale in scales.items():
                 yield Cell(method, m, prior, k, "point", z / scale.point(), chi2)
                 F = z * scale.alpha / (q * scale.beta)

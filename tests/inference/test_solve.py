@@ -29,7 +29,7 @@ def test_a_ready_calibration_equals_one_made_in_the_solve(name, system):
 @pytest.mark.parametrize(("name", "metric"), [("null_scale", False), ("energy", True)])
 def test_algorithm_1(name, metric, system, rng):
     A, X = system[0], rng.standard_normal((3, N))
-    E = np.array([x - solve(A, A @ x, steps=M, calibration="joint_scale").mean for x in X])
+    E = np.array([x - solve(A, A @ x, steps=M).mean for x in X])
     scale = calibrate(A, name, method="cg", steps=M, solutions=X, alpha=1, beta=2).scale
     assert scale.alpha == 1 + 3 * (N - M) / 2
     close(scale.beta, 2 + np.trace(E @ A @ E.T if metric else E @ E.T) / 2)

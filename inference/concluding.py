@@ -1,0 +1,82 @@
+"""From a finished solve to a posterior: its error bar, its status and its notes."""
+
+import jax
+import numpy as np
+
+from calsolve.inference.calibration import Calibration, ErrorBar, Request
+from calsolve.inference.posterior import Posterior
+from calsolve.inference.priors.probes import Probes
+from calsolve.inference.solved import ADVICE, Solved, Status, Tolerance
+from calsolve.inference.stopping import meets
+from calsolve.linalg.matrix import Matrix
+from calsolve.linalg.methods import bind
+from calsolve.linalg.pytree import is_traced, namespace
+from calsolve.linalg.solver import Flag, Options
+from calsolve.linalg.vectors import EPS, Values
+
+_STOPPED = (
+    "The solve stopped on its own error bound, so the coverage of that bound is measured and not "
+    "exact. For an exact one, call certify with another seed."
+)
+_SETTLED = (
+    "The system is solved to rounding level, where this model has nothing to say. The upper bound "
+    "is from probes."
+)
+
+
+def conclude(
+    solved: Solved, calibration: Calibration, tolerance: Tolerance, same_matrix: Values = True
+) -> Posterior:
+    """Put an error bar on a solve. ``same_matrix`` may be a traced verdict on the calibration."""
+    probes = calibration if isinstance(calibration, Probes) else None
+    bar = calibration.error_bar(solved)
+    problem, xp = calibration.problem or bar.problem, namespace(solved.run, bar)
+    valid = same_matrix & bar.valid & (calibration.problem is None)
+    if not probes:  # a model's assumptions are void once the method has failed
+        valid = valid & (solved.run.flag < Flag.STAGNATED)
+    zero = (solved.run.b_norm == 0) & (solved.run.x_norm == 0)
+    bar = bar._replace(
+        floor=xp.where(zero, 0.0, bar.floor),
+        valid=valid if probes else valid | zero,
+        problem=problem,
+        settled=zero,
+    )
+    traced = is_traced(solved.run, bar)
+    if not probes and not traced and np.any(solved.at_rounding_level & ~zero):
+        bar = _settle(solved, bar, calibration.norm)
+
+    notes = [bar.problem] if bar.problem else []
+    if not calibration.guaranteed and not bar.problem:
+        notes.append(f"No guarantee: {calibration.name!r} assumes that {calibration.assumption}.")
+    if tolerance.error is not None:
+        notes.append(_STOPPED)
+    exact = calibration.guaranteed and tolerance.error is None
+    if traced:
+        return Posterior(solved, bar, exact, calibration, Status.TRACED, tuple(notes))
+    statuses = solved.statuses(meets(solved, tolerance, probes) if tolerance.given else None)
+    status = max(statuses + [Status.UNCERTIFIED] * (not np.all(bar.valid)), key=list(Status).index)
+    notes = [ADVICE[status], *notes] if status in ADVICE else notes
+    return Posterior(solved, jax.device_get(bar), exact, calibration, status, tuple(notes))
+
+
+def _spare_probes(matrix: Matrix) -> Probes:
+    return Probes.learn(bind(matrix, None, Options(1)), 1, Request())
+
+
+def _settle(solved: Solved, bar: ErrorBar, norm: str) -> ErrorBar:
+    """Bound the columns that are solved to rounding level by probes, in place of the model.
+
+    A tiny residual alone would not do: the error can be the condition number times larger.
+    """
+    matrix, run, done = solved.method.matrix, solved.run, solved.at_rounding_level
+    if matrix.transposed is None:
+        return bar
+    probes = matrix.once(_spare_probes)
+    check = probes.error_bar(solved)
+    bound = check.law.quantile(0.999) + check.floor
+    if norm == "energy":  # eᵀAe ≤ ‖e‖‖r‖
+        residual = run.residual_norm + 4 * EPS * (matrix.gain * run.x_norm + run.b_norm)
+        bound = np.sqrt(bound) * np.sqrt(residual)
+    valid = np.where(done, check.valid, bar.valid)
+    problem = probes.problem or (_SETTLED if np.all(done) else bar.problem)
+    return ErrorBar(bar.law, np.where(done, bound, bar.floor), valid, problem, done)

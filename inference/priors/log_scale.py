@@ -1,0 +1,43 @@
+"""Each solve has its own scale, log-normal across solves."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from calsolve.inference import conjugate
+from calsolve.inference.calibration import ErrorBar, Request
+from calsolve.inference.laws import Draws, LogStudent
+from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.inference.solved import Solved
+from calsolve.linalg.methods import Method
+from calsolve.linalg.pytree import namespace
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class LogScale(ExtraSolves):
+    name: ClassVar[str] = "log_scale"
+    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "scale_prior")
+    default_k: ClassVar[int] = 5
+    least_k: ClassVar[int] = 2
+
+    @classmethod
+    def learn(cls, method: Method, steps: int, request: Request) -> Self:
+        fields = cls.observe(method, steps, request)
+        if request.scale_prior is not None and not fields["problem"]:
+            from calsolve import models
+            from calsolve.inference import sampled
+
+            args = np.log(sampled.squares_of(fields["norms"])), request.scale_prior
+            draws, fields["problem"] = sampled.posterior(models.log_scale, args, request.seed)
+            noise = special.ndtri(sampled.levels(len(draws["s"]), request.seed))
+            fields["draws"] = np.sqrt(draws["s"]) * np.exp(draws["spread"] * noise / 2)
+        return cls(**fields)
+
+    def error_bar(self, solved: Solved) -> ErrorBar:
+        if self.draws is not None:
+            return ErrorBar(Draws(per_column(self.draws, solved)))
+        xp = namespace(self.norms)
+        df, centre, width = conjugate.log_scale(xp.log(xp.maximum(self.norms, 1e-300)))
+        return ErrorBar(LogStudent(*(per_column(x, solved) for x in (xp.exp(centre), width, df))))

@@ -1,0 +1,160 @@
+"""Probes: with Aᵀy = z ~ N(0, I), the number yᵀr = zᵀe is exactly N(0, ‖e‖²), for any b."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from calsolve.inference import conjugate, seeds
+from calsolve.inference.calibration import Calibration, ErrorBar, Request, fingerprint
+from calsolve.inference.directions import learn_directions
+from calsolve.inference.laws import GammaRatio
+from calsolve.inference.priors.extra_solves import known_solutions, rows
+from calsolve.inference.solved import Solved
+from calsolve.inference.spread import Spread
+from calsolve.linalg import adjoint, checks
+from calsolve.linalg.methods import Method, bind
+from calsolve.linalg.pytree import is_traced, namespace
+from calsolve.linalg.solver import Options, Stop, run
+from calsolve.linalg.vectors import EPS, Values, along_rows, hypot, norm
+
+DEFAULT_K = 8
+EXAMPLES = 16
+"""How many solutions a sampler is asked for."""
+
+
+def tolerance(k: int) -> float:
+    """The residual ρ that a probe may leave. It moves the probe's reading by ‖ρ‖‖e‖ at most.
+
+    A few readings can all be small by chance, so fewer probes must be more accurate.
+    """
+    return 0.05 * min(k / DEFAULT_K, 1) ** 2
+
+
+def default_budget(n: int) -> int:
+    return min(max(20 * n, 1000), 50_000)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Probes(Calibration):
+    """``vectors`` holds the yᵢ, one per row, and ``residual_norms`` their true residuals.
+
+    ``rounding`` has two rows, which weigh the entries of x and of b by how far rounding in
+    b − Ax moves a reading. ``examples`` holds typical solutions, one per row, or is ``None``.
+    """
+
+    name: ClassVar[str] = "probes"
+    assumption: ClassVar[str] = "your prior on the scale, or your point estimate of it, is right"
+    accepts: ClassVar[tuple[str, ...]] = (
+        *("k", "alpha", "beta", "point", "scale_prior"),
+        *("solutions", "rhs", "probe_solver", "probe_steps"),
+    )
+
+    vectors: Values
+    residual_norms: Values
+    rounding: Values
+    examples: Values | None
+    alpha: float
+    beta: float
+    point: str | None
+    scale_prior: Any
+
+    @classmethod
+    def learn(cls, method: Method, steps: int, request: Request) -> Self:
+        matrix, M, k = method.matrix, method.options.preconditioner, request.k or DEFAULT_K
+        checks.require_memory(8 * k * matrix.n, f"Solving for {k:,} probes", "Lower k.")
+        z = seeds.normal(request.seed, "probes", (matrix.n, k))
+        budget, limit = request.probe_steps or default_budget(matrix.n), tolerance(k)
+        if traced := matrix.traced or is_traced(z, M and M.values):
+            found = adjoint.solve_adjoint_traced(matrix, z, limit, budget)
+        elif request.probe_solver is not None:
+            found = adjoint.solve_adjoint_with(matrix, request.probe_solver, z, limit)
+        else:
+            found = adjoint.solve_adjoint(matrix, M, z, limit, budget)
+        missed = not traced and not found.residual_norms.max() <= limit
+        signs = 2 * seeds.generator(0, "signs").integers(2, size=z.shape, dtype=np.int8) - 1
+        rounding = [norm(matrix.transposed_times(signs * found.y).T), norm(found.y.T)]
+        examples, products = _examples(method, request, budget)
+        return cls(
+            fingerprint=fingerprint(matrix),
+            seed=request.seed,
+            k=k,
+            products=found.products + k + products,
+            problem=_missed(found, limit, budget, request) if missed else None,
+            vectors=found.y.T if traced else jax.device_put(found.y.T),
+            residual_norms=found.residual_norms,
+            rounding=namespace(rounding).stack(rounding) / np.sqrt(k),
+            examples=examples,
+            alpha=request.alpha,
+            beta=request.beta,
+            point=request.point,
+            scale_prior=request.scale_prior,
+        )
+
+    @property
+    def guaranteed(self) -> bool:
+        return not (self.alpha or self.beta or self.point) and self.scale_prior is None
+
+    def observe(self, residual: Values) -> Values:
+        """The readings yᵢᵀr."""
+        return namespace(self.vectors, residual).asarray(self.vectors) @ residual
+
+    def _law(self, size: Values) -> GammaRatio:
+        scale = conjugate.update(self.alpha, self.beta, self.k, size)
+        return GammaRatio.of(scale, None, self.point)
+
+    def error_bar(self, solved: Solved) -> ErrorBar:
+        size = norm(self.observe(solved.run.residual))
+        pairs = zip(self.rounding, (solved.run.x, solved.b), strict=True)
+        floor = 4 * EPS * hypot(*(norm(along_rows(weights, v) * v) for weights, v in pairs))
+        if self.scale_prior is None or self.problem:
+            return ErrorBar(self._law(size), floor, self.residual_norms.max() <= tolerance(self.k))
+        from calsolve.inference import sampled
+
+        size = namespace(size).where(size + floor > 0, hypot(size, floor), 1.0)
+        bar = sampled.scale_bar(self.scale_prior, self.k, size, None, self.seed)
+        return bar._replace(floor=floor)
+
+    def largest_reading(self, bound: Values, level: float) -> Values:
+        """The norm of the readings at which the error bound at this level equals ``bound``."""
+        if self.scale_prior is not None:
+            raise ValueError("error_tol needs a conjugate prior. Use alpha and beta, or neither.")
+        unit = conjugate.ScalePosterior(self.alpha + self.k / 2, 1.0)
+        root_beta = bound / GammaRatio.of(unit, None, self.point).quantile(level)
+        if not self.beta:
+            return np.sqrt(2) * root_beta
+        return np.sqrt(2 * np.maximum(root_beta**2 - self.beta, 0))
+
+    def spread(self, solved: Solved) -> Spread:
+        examples = self.vectors if self.examples is None else self.examples
+        return learn_directions(solved, self.vectors, examples)
+
+
+def _missed(found: adjoint.Adjoint, limit: float, budget: int, request: Request) -> str:
+    if request.probe_solver is None:
+        how, remedy = f"within {budget:,} steps", "pass a preconditioner or a probe_solver"
+        remedy += ", or raise probe_steps"
+    else:
+        how, remedy = "with your probe_solver", "check that it solves with the transpose of A"
+    return (
+        f"No guarantee and no error bar: a probe kept a residual of "
+        f"{found.residual_norms.max():.2g} {how}, and needs {limit:.2g}. A may be singular. If it "
+        f"is not, {remedy}."
+    )
+
+
+def _examples(method: Method, request: Request, budget: int) -> tuple[Values | None, Values]:
+    """The user's typical solutions, and the products spent on finding them."""
+    matrix = method.matrix
+    if request.solutions is not None:
+        if request.rhs is not None:
+            raise ValueError("Pass typical solutions or typical rhs, not both.")
+        return known_solutions(matrix.n, request._replace(k=None), EXAMPLES).T.copy(), 0
+    if request.rhs is None:
+        return None, 0
+    # Any vector is the exact solution of its own system, so these need not be accurate.
+    b = rows("rhs", request.rhs, matrix.n).T
+    solver = bind(matrix, None, Options(budget, True, method.options.preconditioner)).solver
+    result = run(solver, b, None, Stop(budget, 1e-10 * norm(b)))
+    return namespace(result).asarray(result.x).T, namespace(result).asarray(result.products).sum()

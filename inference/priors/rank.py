@@ -1,0 +1,40 @@
+"""The distribution-free bound: the j-th smallest of k errors exceeds a new one j times in k + 1."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from calsolve.inference.calibration import ErrorBar, Request
+from calsolve.inference.laws import Draws
+from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.inference.solved import Solved
+from calsolve.linalg.methods import Method
+from calsolve.linalg.pytree import namespace
+from calsolve.linalg.vectors import Values
+
+
+class Ranks(Draws):
+    """Order statistics, rounded outwards. A level that k errors cannot reach gives 0 or ∞."""
+
+    def quantile(self, p: float) -> Values:
+        xp, place = namespace(self), round(p * (len(self.values) + 1), 9)
+        edge = xp.zeros_like(self.values[:1])
+        ordered = xp.concatenate([edge, xp.sort(self.values, axis=0), edge + math.inf])
+        return ordered[math.floor(place) if p < 0.5 else math.ceil(place)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Rank(ExtraSolves):
+    name: ClassVar[str] = "rank"
+    assumption: ClassVar[str] = (
+        f"{ExtraSolves.assumption}; a 90% interval is unbounded unless k is at least 19"
+    )
+    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions")
+    default_k: ClassVar[int] = 19
+
+    @classmethod
+    def learn(cls, method: Method, steps: int, request: Request) -> Self:
+        return cls(**cls.observe(method, steps, request))
+
+    def error_bar(self, solved: Solved) -> ErrorBar:
+        return ErrorBar(Ranks(per_column(self.norms, solved)))

@@ -1,0 +1,86 @@
+"""Simulation-based calibration, for models whose posterior has no closed form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+from numpyro.infer import Predictive, log_likelihood
+
+from calsolve.inference import nuts, seeds
+from calsolve.inference.checks import FALSE_ALARM, Check, Verdict, share_false_alarm
+from calsolve.inference.seeds import Seed
+from calsolve.linalg import checks
+
+CHAINS, WARMUP, DRAWS, THIN = 2, 150, 250, 10
+
+
+@dataclass(frozen=True)
+class _Conditioned:
+    """A model whose first argument replaces its observations. Equal models compile once."""
+
+    model: nuts.Model
+
+    def __call__(self, data: nuts.Sites, *args: Any) -> None:
+        handlers.condition(self.model, data)(*args)
+
+
+def check_sampler(
+    model: nuts.Model,
+    *args: Any,
+    simulator: nuts.Model | None = None,
+    trials: int = 200,
+    seed: Seed = 0,
+    false_alarm: float = FALSE_ALARM,
+) -> Verdict:
+    """Check NUTS on ``model(*args)`` by simulation-based calibration.
+
+    Each trial draws parameters and data from the prior, and ranks the true parameters among draws
+    from their posterior. If all is right the ranks are uniform. The log likelihood is ranked too,
+    which catches a posterior that ignores the data.
+
+    Args:
+        model: A NumPyro model with proper priors. Its observations give shapes only.
+        simulator: An independent account of how the data arise, with the same arguments and site
+            names. The default is the model itself, which tests the sampler but not the model.
+    """
+    trials, rng = checks.integer("trials", trials, 20), seeds.generator(seed, "ranks")
+    false_alarm = checks.probability("false_alarm", false_alarm)
+    prior = Predictive(handlers.uncondition(simulator or model), num_samples=trials)
+    drawn = jax.device_get(prior(seeds.key(seed, "prior"), *args))
+    observed, conditioned = nuts.observations(model, args), _Conditioned(model)
+
+    @jax.jit
+    def statistics(latent: nuts.Sites, data: nuts.Sites) -> nuts.Sites:
+        terms = log_likelihood(conditioned, latent, data, *args, parallel=True).values()
+        total = sum(term.reshape(len(term), -1).sum(axis=1) for term in terms)
+        return {name: x for name, x in latent.items() if x.ndim == 1} | {"log likelihood": total}
+
+    ranks, runs = [], []
+    for i in range(trials):
+        data = {name: drawn[name][i] for name in observed}
+        sampled = nuts.sample(
+            conditioned,
+            (data, *args),
+            int(rng.integers(2**63)),
+            chains=CHAINS,
+            draws=DRAWS,
+            warmup=WARMUP,
+        )
+        chains: nuts.Chains = jax.device_get(sampled)
+        runs.append(chains.diagnostics())
+        both = {
+            name: np.concatenate([drawn[name][i : i + 1], *x[:, ::THIN]])
+            for name, x in chains.latent.items()
+        }
+        values = jax.device_get(statistics(both, data))
+        ranks.append(
+            {name: (np.sum(x[1:] < x[0]) + rng.uniform()) / len(x) for name, x in values.items()}
+        )
+    tests = [Check(f"SBC: {name}", np.array([r[name] for r in ranks]), trials) for name in ranks[0]]
+    r_hat, ess, divergences, draws = np.transpose(runs)
+    typical = nuts.Diagnostics(
+        float(np.median(r_hat)), float(np.median(ess)), int(divergences.sum()), int(draws.sum())
+    )
+    return Verdict(share_false_alarm(tests, false_alarm), typical)
