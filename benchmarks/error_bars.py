@@ -6,6 +6,7 @@ The sections are probes, models, ensemble, heating and components. The default i
 """
 
 import argparse
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -109,6 +110,7 @@ def probes(folder: Path | None, trials: int) -> None:
             "steps needed": np.median([stop[-1] for stop in stops]),
             "extra steps": np.median(extra),
         }
+        print(system.name, rows[system.name], file=sys.stderr, flush=True)
     show(f"probes, k = 8, {trials} trials in each of 8 cells", pd.DataFrame(rows).T)
 
 

@@ -4,6 +4,9 @@ G is the second moment of three things: the errors that the method leaves on som
 solutions; the corrections that further steps would make to this very solve; and a little noise.
 The probes' readings zᵀe then say which mixtures of these the error can be. Draws are conditioned
 on the readings and given a random sign, so that they stay centred on the iterate.
+
+Gradients treat the direction as fixed. It comes from iterations run to near convergence, whose
+derivatives are mostly rounding.
 """
 
 import jax
@@ -15,6 +18,7 @@ from calsolve.inference.spread import Spread, normalised
 from calsolve.linalg.methods import bind
 from calsolve.linalg.operators import Operator
 from calsolve.linalg.projection import ObliqueProjector
+from calsolve.linalg.pytree import is_traced
 from calsolve.linalg.solver import Options
 from calsolve.linalg.vectors import Values, divide, norm
 
@@ -59,6 +63,7 @@ def _project(P1: ObliqueProjector | None, applies: Array, x: Array) -> Array:
 
 def learn_directions(solved: Solved, probes: Values, examples: Values) -> Learnt:
     """The spread for one right-hand side. ``probes`` and ``examples`` hold one vector per row."""
+    solved = solved.detached()
     method, steps, r = solved.method, int(solved.steps), solved.run.residual
     A, truth = method.matrix, jnp.asarray(examples).T
     errors = truth - method.run(A.times(truth), None, steps).x
@@ -67,9 +72,9 @@ def learn_directions(solved: Solved, probes: Values, examples: Values) -> Learnt
     first = method.run(r, None, max(steps, FURTHER_STEPS))
     second = method.run(first.residual, None, max(steps, FURTHER_STEPS))
     projection = solved.projection() if solved.method.fixed or solved.m <= MAX_BASIS else None
-    own = jnp.stack([first.x, second.x], axis=1)
+    own = jnp.stack([first.x + second.x, second.x], axis=1)
     learnt: Learnt = _learn(A.operator, projection and projection.P1, probes, r, errors, own)
-    return learnt
+    return jax.lax.stop_gradient(learnt) if is_traced(learnt) else learnt
 
 
 @jax.jit
@@ -79,8 +84,10 @@ def _learn(
     k, readings = len(probes), probes @ r
     # With rounding, or for an iterate from elsewhere, the error may not lie in Range(P1).
     applies = jnp.asarray(P1 is not None and norm(P1.correction @ r) <= 1e-3 * norm(readings))
-    groups = [_unit(_project(P1, applies, _unit(x))) for x in (errors, own)]
-    F = jnp.hstack([x / jnp.sqrt(2 * x.shape[1]) for x in groups])
+    errors = _unit(_project(P1, applies, _unit(errors))) / jnp.sqrt(errors.shape[1])
+    # The corrections keep their relative sizes: once the first converges, the second is rounding.
+    own = _unit(_project(P1, applies, own).ravel()).reshape(own.shape)
+    F = jnp.hstack([errors, own]) / jnp.sqrt(2)
     H = probes @ (A @ F)
     gain = jnp.linalg.solve(H @ H.T + UNEXPLAINED * jnp.eye(k), H).T
     noise = norm(F.T) + 0.1 / jnp.sqrt(len(r))

@@ -104,6 +104,13 @@ class Solved:
 
         return [column(i) for i in range(self.b.shape[1])]
 
+    def detached(self) -> "Solved":
+        """The same solve, with no gradient to b or x₀."""
+        if not self.traced:
+            return self
+        b, x0, run = jax.lax.stop_gradient((self.b, self.x0, self.run))
+        return Solved(self.method, b, x0, self.cap, run)
+
     def projection(self) -> Projection | None:
         """The last projection made on a single right-hand side, if it left any error."""
         if not 0 < self.m < len(self.b):

@@ -50,7 +50,9 @@ class Method:
 
     def run(self, b: Values, x0: Values | None, steps: int) -> Run:
         """Take exactly ``steps`` steps, unless the system is solved first."""
-        length = steps if is_traced(self.solver, b, x0) else None
+        M = self.options.preconditioner
+        traced = self.matrix.traced or (M and M.traced) or is_traced(self.solver, b, x0)
+        length = steps if traced else None
         result: Run = run(self.solver, b, x0, Stop(steps, length=length))
         return result
 

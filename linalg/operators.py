@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 from jax.scipy.linalg import lu_solve, solve_triangular
 
 from calsolve.linalg.pytree import Node, static
@@ -186,7 +187,17 @@ class Callback(Operator):
 def _call_host(op: Callback, x: Array) -> Array:
     result = jax.ShapeDtypeStruct((op.shape[0], *x.shape[1:]), x.dtype)
     on_host = functools.partial(op.on_host, axis=-x.ndim)  # `vmap` adds axes in front
-    product: Array = jax.pure_callback(on_host, result, x, vmap_method="expand_dims")
+
+    def fill(_: Any, out: Any, x: Any) -> None:
+        np.asarray(out)[...] = on_host(x)
+
+    # On the CPU, `pure_callback` copies its input in the thread pool that is waiting for it, and
+    # deadlocks when few cores are free. `buffer_callback` hands over the memory itself.
+    product: Array = jax.lax.platform_dependent(
+        x,
+        cpu=buffer_callback(fill, result, vmap_method="expand_dims"),
+        default=lambda x: jax.pure_callback(on_host, result, x, vmap_method="expand_dims"),
+    )
     return product
 
 

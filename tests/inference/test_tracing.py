@@ -92,5 +92,6 @@ def test_std_and_samples_can_be_traced(rng):
         return post.std.sum() + post.propagate(jnp.linalg.norm, 4).sum()
 
     close(jax.jit(function)(b), function(b), 1e-6)
-    check_gradient(function, b, rng, 1e-3)
-    assert np.isfinite(jax.grad(function)(np.zeros(SIZE))).all()
+    gradient = jax.jit(jax.grad(function))
+    close(gradient(b) @ b, function(b), 1e-6)  # along b the direction of the error is constant
+    assert np.isfinite(gradient(np.zeros(SIZE))).all()
