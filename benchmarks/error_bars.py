@@ -43,6 +43,11 @@ class System(NamedTuple):
         x = self.lu.solve(b)
         return b, x + self.lu.solve(b - self.A @ x)
 
+    def probes(self, seed: int) -> calsolve.Calibration:
+        """To save time, the hardest matrix has its probes solved by LU."""
+        solver = self.lu if self.name == "bcsstk18" else None
+        return calsolve.calibrate(self.A, preconditioner=self.M, probe_solver=solver, seed=seed)
+
     def solve(self, b: Any, **options: Any) -> calsolve.Posterior:
         return calsolve.solve(self.A, b, preconditioner=self.M, **options)
 
@@ -70,7 +75,7 @@ def show(title: str, table: pd.DataFrame) -> None:
 
 
 def probes(folder: Path | None, trials: int) -> None:
-    """Every trial has new probes. Ten solves of each kind of b take turns."""
+    """Every trial has new probes. Ten solves of each kind of b and each stage take turns."""
     rows = {}
     for index, system in enumerate(systems(folder)):
         rng = np.random.default_rng(index)
@@ -78,9 +83,12 @@ def probes(folder: Path | None, trials: int) -> None:
         first = calsolve.calibrate(system.A, preconditioner=system.M)
         cases = []
         for b, x in problems:
-            means = [
-                system.solve(b, steps=m, calibration=first).mean for m in system.stages.values()
+            late = [system.solve(column, rtol=1e-6, calibration=first) for column in b.T]
+            early = [
+                system.solve(column, steps=max(post.steps // 10, 1), calibration=first)
+                for column, post in zip(b.T, late, strict=True)
             ]
+            means = [post.mean[:, None] for post in early + late]
             errors = np.linalg.norm(np.tile(x, 2) - np.hstack(means), axis=0)
             cases.append((np.tile(b, 2), np.hstack(means), errors))
         stops = [
@@ -89,16 +97,17 @@ def probes(folder: Path | None, trials: int) -> None:
         ]
         hits, ratios, met, extra = [], [], [], []
         for trial in range(trials):
-            cal = calsolve.calibrate(system.A, preconditioner=system.M, seed=index * trials + trial)
+            cal = system.probes(index * trials + trial)
             b, mean, errors = cases[trial % 10]
             post = calsolve.certify(system.A, b, mean, calibration=cal)
             low, high = post.error_interval(0.9)
             hits.append((low <= errors) & (errors <= high))
             ratios.append(high / errors)
-            b, x, tolerance, needed = stops[trial % 10]
-            post = system.solve(b, error_tol=tolerance, calibration=cal)
-            met.append(np.linalg.norm(x - post.mean) <= tolerance)
-            extra.append(post.steps / needed - 1)
+            if trial < 400:
+                b, x, tolerance, needed = stops[trial % 10]
+                post = system.solve(b, error_tol=tolerance, calibration=cal)
+                met.append(np.linalg.norm(x - post.mean) <= tolerance)
+                extra.append(post.steps / needed - 1)
         coverage = np.mean(hits, axis=0)
         rows[system.name] = {
             "late m": system.stages["late"],
@@ -110,7 +119,9 @@ def probes(folder: Path | None, trials: int) -> None:
             "steps needed": np.median([stop[-1] for stop in stops]),
             "extra steps": np.median(extra),
         }
-        print(system.name, rows[system.name], file=sys.stderr, flush=True)
+        print(
+            system.name, np.round(list(rows[system.name].values()), 3), file=sys.stderr, flush=True
+        )
     show(f"probes, k = 8, {trials} trials in each of 8 cells", pd.DataFrame(rows).T)
 
 
@@ -131,12 +142,15 @@ def models(folder: Path | None, trials: int) -> None:
     records = []
     for index, system in enumerate(systems(folder)):
         rng = np.random.default_rng(index)
-        for trial in range(max(trials // 50, 1)):
-            b, x = system.problems(rng)
+        for trial in range(max(trials // 200, 1)):
+            (b, x), probes = system.problems(rng), system.probes(1000 * index + trial)
             for name in (*names, "log_scale", "effective_dof", "rank"):
                 for m in system.stages.values():
                     try:
-                        post = system.solve(b, steps=m, calibration=name, seed=1000 * index + trial)
+                        model = probes if name == "probes" else name
+                        post = system.solve(
+                            b, steps=m, calibration=model, seed=1000 * index + trial
+                        )
                     except ValueError:
                         continue  # the model does not apply: A is unsymmetric, or m ≥ n
                     e, (low, high) = x - post.mean, post.error_interval(0.9)
@@ -161,7 +175,7 @@ def on_ensemble(folder: Path | None, trials: int) -> None:
 
 def heating(folder: Path | None, trials: int) -> None:
     problem, records = linalg.heating(6), []
-    for seed in range(max(trials // 20, 1)):
+    for seed in range(max(trials // 50, 1)):
         rhs = [problem.rhs(r) for r in np.random.default_rng(seed).uniform(0.02, 0.68, 16)]
         ready = {"probes": {}, "probes, typical rhs": {"rhs": rhs}}
         cals = {name: calsolve.calibrate(problem.A, seed=seed, **kw) for name, kw in ready.items()}
@@ -183,7 +197,7 @@ def components(folder: Path | None, trials: int) -> None:
     records = []
     for index, system in enumerate(systems(folder)):
         rng = np.random.default_rng(index)
-        for trial in range(max(trials // 200, 1) if system.A.shape[0] < 10_000 else 0):
+        for trial in range(max(trials // 500, 1) if system.A.shape[0] < 10_000 else 0):
             b, x = system.problems(rng)
             for stage, m in system.stages.items():
                 post = system.solve(b, steps=m, seed=1000 * index + trial)
@@ -205,7 +219,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION")
     parser.add_argument("--matrices", type=Path, help="a folder of .mtx and .mat files to add")
-    parser.add_argument("--trials", type=int, default=400)
+    parser.add_argument("--trials", type=int, default=1000)
     arguments = parser.parse_args()
     warnings.simplefilter("error", RuntimeWarning)  # a probe that fails must stop the run
     for section in arguments.sections or SECTIONS:

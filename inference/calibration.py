@@ -9,7 +9,8 @@ from calsolve.inference.solved import Solved
 from calsolve.inference.spread import Even, Spread
 from calsolve.linalg.matrix import Fingerprint, Matrix
 from calsolve.linalg.methods import Method
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.pytree import namespace
+from calsolve.linalg.vectors import Values, divide, hypot, root
 
 
 class Request(NamedTuple):
@@ -31,7 +32,8 @@ class Request(NamedTuple):
 class ErrorBar(NamedTuple):
     """The law of the error's norm, and how far to trust it. There is one value per column.
 
-    ``floor`` bounds the error that rounding hides from the law. Where ``valid`` is false, the
+    ``floor`` bounds the error that rounding hides from the law; the two add in quadrature.
+    Where ``valid`` is false, the
     interval is (0, ∞) and ``problem`` says why. Where ``settled`` is true, the error is at most
     ``floor`` and the law is ignored.
     """
@@ -41,6 +43,21 @@ class ErrorBar(NamedTuple):
     valid: Values = True
     problem: str | None = None
     settled: Values = False
+
+    def upper(self, size: Values) -> Values:
+        """A size from the law, raised to cover rounding; infinite if there is no error bar."""
+        xp = namespace(size, self)
+        size = xp.where(self.settled, 0.0, size)
+        known = self.valid & xp.isfinite(size) & xp.isfinite(self.floor)
+        return xp.where(
+            known, hypot(*(xp.where(known, x, 0.0) for x in (size, self.floor))), xp.inf
+        )
+
+    def lower(self, size: Values) -> Values:
+        """A size from the law, less rounding; zero if there is no error bar."""
+        xp = namespace(size, self)
+        known = self.valid & ~self.settled & xp.isfinite(size) & (size > self.floor)
+        return xp.where(known, size, 0.0) * root(1 - divide(self.floor, size, known) ** 2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

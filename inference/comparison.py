@@ -138,7 +138,9 @@ def _leave_one_out(score: Values | None, count: int) -> tuple[Values, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the table reports the Pareto k that ArviZ warns of
         loo = arviz_stats.loo(arviz_base.from_dict(groups), pointwise=True, reff=1.0)
-    return np.asarray(loo.elpd_i), float(np.nan_to_num(loo.pareto_k, nan=np.inf).max())
+    pointwise = np.asarray(loo.elpd_i)
+    failed = np.isnan(pointwise) | np.isnan(np.asarray(loo.pareto_k))
+    return pointwise, np.inf if failed.any() else float(np.max(loo.pareto_k))
 
 
 def _held_out(matrix: Matrix, posteriors: list[Posterior], errors: Values) -> dict[str, Any]:

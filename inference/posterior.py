@@ -89,14 +89,11 @@ class Posterior:
         It is (0, ∞) when nothing can be said; ``notes`` then gives the reason.
         """
         tail = (1 - checks.probability("level", level)) / 2
-        bar = self._bar
-        low, xp = bar.law.quantile(tail) - bar.floor, namespace(bar)
-        low = xp.where(bar.valid & (low > 0) & ~bar.settled, low, 0.0)
-        return _export(low), self.error_bound(1 - tail)
+        return _export(self._bar.lower(self._bar.law.quantile(tail))), self.error_bound(1 - tail)
 
     def error_bound(self, level: float = 0.95) -> Values:
         """The one-sided upper bound on the norm of x* − mean."""
-        return _export(self._upper(self._bar.law.quantile(checks.probability("level", level))))
+        return _export(self._bar.upper(self._bar.law.quantile(checks.probability("level", level))))
 
     @property
     def lower_bound(self) -> Values:
@@ -107,7 +104,7 @@ class Posterior:
     def std(self) -> Values:
         """The standard deviation of each component of x*, shaped like b."""
         with concrete_unless(self._bar, self._solved.run):
-            sizes = jnp.ravel(self._upper(self._bar.law.rms))
+            sizes = jnp.ravel(self._bar.upper(self._bar.law.rms))
             shares = [spread.share() for spread in self._spreads]
             columns = [
                 jnp.where(jnp.isinf(x), x, x * y) for x, y in zip(sizes, shares, strict=True)
@@ -123,7 +120,7 @@ class Posterior:
         with concrete_unless(bar, solved.run, seed):
             keys = jax.random.split(seeds.key(seed, "sample"), (len(self._spreads), 2))
             draws = [law.draw(key, count) for law, key in zip(self._laws, keys[:, 0], strict=True)]
-            norms = self._upper(jnp.stack(draws, -1))
+            norms = self._bar.upper(jnp.stack(draws, -1))
             errors = [
                 spread.sample(key, size)
                 for spread, key, size in zip(self._spreads, keys[:, 1], norms.T, strict=True)
@@ -149,12 +146,6 @@ class Posterior:
             )
         xp = namespace(values)
         return xp.concatenate([xp.asarray(batch) for batch in values])
-
-    def _upper(self, size: Values) -> Values:
-        """A size from the law, raised to cover rounding; infinite if there is no error bar."""
-        bar, xp = self._bar, namespace(size, self._bar)
-        size = xp.where(bar.settled, 0.0, size) + bar.floor
-        return xp.where(bar.valid & ~xp.isnan(size), size, xp.inf)
 
     @property
     def _laws(self) -> list[Law]:

@@ -51,11 +51,16 @@ def _energy(data: Observed) -> Values:
     unit = [(spread.sample(key, x) ** 2).sum(axis=1) for key, x in zip(keys, norms, strict=True)]
     kernel, logs = scipy.stats.gaussian_kde(np.log(np.ravel(unit))), np.log(data.squares)
     width = 3 * max(logs.std(), kernel.dataset.std())
-    grid = logs.mean() - kernel.dataset.mean() + width * np.linspace(-1, 1, 2001)
-    offsets = logs - grid[:, None]
-    knots = np.linspace(offsets.min(), offsets.max(), 2001)
-    table = np.interp(offsets, knots, kernel.logpdf(knots))
-    return data.rng.choice(table, DRAWS, p=scipy.special.softmax(table.sum(axis=1)))
+    low, high = logs.mean() - kernel.dataset.mean() + np.array([-width, width])
+    knots = np.linspace(logs.min() - high, logs.max() - low, 2001)
+    density = kernel.logpdf(knots)
+    for _ in range(2):  # the second grid spans just the posterior of log s
+        grid, step = np.linspace(low, high, 4001, retstep=True)
+        table = np.interp(logs - grid[:, None], knots, density)
+        total = table.sum(axis=1)
+        likely = grid[total > total.max() - 20]
+        low, high = likely[0] - step, likely[-1] + step
+    return data.rng.choice(table, DRAWS, p=scipy.special.softmax(total))
 
 
 def _log_scale(data: Observed) -> Values:

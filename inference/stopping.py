@@ -50,7 +50,7 @@ def meets(solved: Solved, tolerance: Tolerance, probes: Probes | None) -> Values
     met = np.asarray(limit is None or solved.run.residual_norm <= limit)
     if tolerance.error is not None and probes is not None:
         bar = probes.error_bar(solved)
-        met = met & (bar.law.quantile(LEVEL) + bar.floor <= tolerance.error)
+        met = met & (bar.upper(bar.law.quantile(LEVEL)) <= tolerance.error)
     return met
 
 

@@ -8,7 +8,7 @@ import click
 
 import calsolve
 from calsolve.atomic import write_bytes
-from calsolve.terminal import Commands, finish, progress_bar
+from calsolve.terminal import Commands, finish, keep_compiled_code, progress_bar
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -82,6 +82,7 @@ def main() -> None:
     Example:
       calsolve solve A.mtx b.mtx --steps 50 --out x.csv
     """
+    keep_compiled_code()
 
 
 @main.command()

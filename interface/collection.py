@@ -7,15 +7,12 @@ from pathlib import Path
 
 from calsolve.atomic import replacing
 from calsolve.reading import read_matrix
+from calsolve.terminal import cache_folder
 
 URL = "https://sparse.tamu.edu/MM"
 GROUPS = {"bcsstm07": "HB", "shallow_water1": "MaxPlanck", "shallow_water2": "MaxPlanck"}
 SUFFIXES = (".mtx", ".mtx.gz", ".tar.gz", ".mat", ".rb", ".rsa")
 MAX_DOWNLOAD = 2**28
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "calsolve")
 
 
 def find(name: str, folder: Path | None) -> Path | None:

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -39,6 +40,21 @@ class Commands(click.Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta["arguments"] = tuple(args)
         return super().parse_args(ctx, args)
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "calsolve")
+
+
+def keep_compiled_code() -> None:
+    """Let JAX keep compiled code between runs. For a small solve, compiling is most of the time."""
+    try:
+        (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return  # there is no home folder to write to
+    if "jax" not in sys.modules and os.access(folder, os.W_OK):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def finish(text: str, record: dict[str, Any], as_json: bool, ok: bool = True) -> None:

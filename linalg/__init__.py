@@ -8,6 +8,7 @@ import jax
 from calsolve.linalg.arnoldi import krylov_basis
 from calsolve.linalg.low_rank import a_operator_norm, best_low_rank, optimal_rank
 from calsolve.linalg.projection import Projection
+from calsolve.linalg.sharding import shard
 from calsolve.linalg.systems import biharmonic, convection_diffusion, heating, poisson, random_spd
 
 jax.config.update("jax_enable_x64", True)
@@ -23,4 +24,5 @@ __all__ = [
     "optimal_rank",
     "poisson",
     "random_spd",
+    "shard",
 ]

@@ -19,8 +19,11 @@ from calsolve.linalg.vectors import divide, dot, orthonormalise, root
 class State(NamedTuple):
     x: Array
     r: Array
+    z: Array | None
+    """Mr, if there is a preconditioner."""
     p: Array
     rz: Array
+    delta: Array
     steps: Array
     flag: Array
     past: tuple[Array, Array] | None
@@ -50,14 +53,16 @@ class CG(Solver):
         return cls(matrix.operator, M.operator if M else None, kept)
 
     def init(self, r: Array, stop: Stop, reference: Array) -> State:
-        z = precondition(self.M, r)
+        z, zero = precondition(self.M, r), jnp.zeros_like(r)
         flag = stop.flag(root(dot(r, r)), stop.observe(r), reference)
         past = (jnp.zeros((self.kept, len(r))),) * 2 if self.kept else None
-        state = State(jnp.zeros_like(r), r, z, dot(r, z), jnp.zeros_like(flag), flag, past)
-        return _remember(state, z)
+        kept_z, rz = None if self.M is None else z, dot(r, z)
+        return _remember(State(zero, r, kept_z, zero, rz, 0 * rz, jnp.zeros_like(flag), flag, past))
 
     def step(self, state: State, stop: Stop, reference: Array) -> State:
-        x, r, p, rz, steps, flag, past = state
+        # The direction is updated first. Updated last, XLA would copy it in every step.
+        x, r, z, p, rz, delta, steps, flag, past = state
+        p = (r if z is None else z) + delta * p
         Ap = self.A @ p
         curvature = dot(p, Ap)
         running = flag == Flag.RUNNING
@@ -67,16 +72,14 @@ class CG(Solver):
         if past is not None:
             for _ in range(2):
                 r = r - (past[1] @ r) @ past[0]
-        z = precondition(self.M, r)
-        rr = dot(r, r)
-        rz_new = rr if self.M is None else dot(r, z)
-        p = z + divide(rz_new, rz, moves) * p
+        z, rr = None if self.M is None else self.M @ r, dot(r, r)
+        new = rr if z is None else dot(r, z)
         flag = first_flag(
             (~running, flag),
             (~moves, Flag.INDEFINITE),
             (moves, stop.flag(root(rr), stop.observe(r), reference)),
         )
-        return _remember(State(x, r, p, rz_new, steps + moves, flag, past), z)
+        return _remember(State(x, r, z, p, new, divide(new, rz, moves), steps + moves, flag, past))
 
     def advance(self, r: Array, stop: Stop, reference: Array) -> State:
         """The state in which the iteration ends."""
@@ -103,9 +106,10 @@ class CG(Solver):
         return "cg(reorthogonalize)" if self.kept else "cg"
 
 
-def _remember(state: State, z: Array) -> State:
+def _remember(state: State) -> State:
     if state.past is None:
         return state
+    z = state.r if state.z is None else state.z
     scale = divide(1.0, root(state.rz), state.rz > 0)
     rs, zs = (
         rows.at[state.steps].set(scale * v, mode="drop")

@@ -90,7 +90,7 @@ class GMRES(Solver):
         def restart(old: Outer) -> Outer:
             cycle = self._cycle(old.r, old.size, stop.steps - old.steps, stop, reference)
             y = self.coefficients(cycle.columns.T, cycle.j) * old.size
-            x = old.x + precondition(self.M, y @ cycle.rows[:-1])
+            x = old.x + precondition(self.M, jnp.append(y, 0.0) @ cycle.rows)
             residual = r - self.A @ x
             size, steps = norm(residual), old.steps + cycle.j
             # Restarting pays only while each cycle gains something.

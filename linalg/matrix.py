@@ -36,7 +36,8 @@ class Matrix:
     """An operator, with its entries if it has any. Made by :func:`as_matrix`.
 
     ``entries`` is a private float64 copy: a canonical CSR array, a NumPy array, or ``None``.
-    ``traced`` says that the values are abstract, so nothing about them can be checked.
+    ``traced`` says that the values are abstract, so nothing about them can be checked. ``build``
+    makes an operator from entries, such as those of the transpose.
     """
 
     def __init__(
@@ -47,10 +48,12 @@ class Matrix:
         name: str = "A",
         precision: float = EPS,
         traced: bool = False,
+        build: Callable[[Any], Operator] | None = None,
     ) -> None:
         self.operator, self.entries, self.name, self.traced = operator, entries, name, traced
         self.n = operator.shape[0]
         self._tolerance = precision ** (2 / 3)
+        self._build = build or explicit_operator
         self._derived: dict[Any, Any] = {}
 
     def once(self, make: "Callable[[Matrix], Derived]") -> Derived:
@@ -146,7 +149,7 @@ class Matrix:
         if self.traced:
             return self.operator.T
         if self.entries is not None:
-            return self.operator if self._skew.nnz == 0 else explicit_operator(self.entries.T)
+            return self.operator if self._skew.nnz == 0 else self._build(self.entries.T)
         if not self.asymmetry:
             return self.operator
         u, v = _test_vector(self.n, 1), _test_vector(self.n, 2)
@@ -211,10 +214,11 @@ def _to_device(array: Any) -> Any:
 
 def explicit_operator(entries: Any) -> Operator:
     """The operator for checked float64 entries, dense or sparse, of any shape."""
-    if not scipy.sparse.issparse(entries):
-        return Dense(_to_device(entries))
-    with concrete_unless():
-        return sparse_operator(scipy.sparse.csr_array(entries))
+    sparse = scipy.sparse.issparse(entries)
+    op: Operator = _to_device(
+        sparse_operator(scipy.sparse.csr_array(entries)) if sparse else Dense(entries)
+    )
+    return op
 
 
 def explicit_entries(name: str, A: Any) -> Any:
@@ -277,7 +281,7 @@ def _is_jax_sparse(A: Any) -> bool:
     return type(A).__module__.startswith("jax.experimental.sparse")
 
 
-def _require_square(name: str, shape: tuple[int, ...]) -> None:
+def require_square(name: str, shape: tuple[int, ...]) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(
             f"{name} must be a square matrix, but its shape is {tuple(shape)}. "
@@ -287,19 +291,19 @@ def _require_square(name: str, shape: tuple[int, ...]) -> None:
 
 def _convert(A: Any, n: int | None, name: str) -> Matrix:
     if isinstance(A, Operator):
-        _require_square(name, A.shape)
+        require_square(name, A.shape)
         return Matrix(A, name=name, traced=is_traced(A))
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         return _from_linear_operator(A, name)
     if callable(A):
         return _from_function(A, n, name)
     if _is_jax_sparse(A):
-        _require_square(name, A.shape)
+        require_square(name, A.shape)
         if is_traced(A):
             return _from_function(A.__matmul__, A.shape[0], name)
         A = _jax_sparse_to_scipy(A)
     entries = explicit_entries(name, A)
-    _require_square(name, entries.shape)
+    require_square(name, entries.shape)
     if is_traced(entries):
         return Matrix(Dense(entries), name=name, traced=True)
     dtype = getattr(A, "dtype", None)
@@ -322,7 +326,7 @@ def _jax_sparse_to_scipy(A: Any) -> Any:
 
 
 def _from_linear_operator(A: Any, name: str) -> Matrix:
-    _require_square(name, A.shape)
+    require_square(name, A.shape)
     _check_products(name, A.matvec, A.shape[0])
     return Matrix(Callback(A), name=name)
 

@@ -6,24 +6,27 @@ So every format here computes each row of the product by reading alone.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from calsolve.linalg.operators import Operator
 from calsolve.linalg.pytree import Node, static
-from calsolve.linalg.vectors import along_rows
+from calsolve.linalg.vectors import Values, along_rows
 
 MAX_DIAGONALS = 40
 MAX_UNROLLED = 32
 """The widest rows whose product is written out term by term. Compile time grows with it."""
+MIN_UNROLLED = 2**14
+"""The fewest entries for which that is worth the compile time."""
+BUCKET_COST = 8000
+"""One more bucket costs about as much as this many padded entries."""
 
 
 class Diagonals(Operator):
     """``bands[d][i]`` is the entry in row ``i`` and column ``i + offsets[d]``."""
 
-    bands: tuple[Array, ...]
+    bands: tuple[Values, ...]
     offsets: tuple[int, ...] = static()
 
     @property
@@ -31,21 +34,20 @@ class Diagonals(Operator):
         return len(self.bands[0]), len(self.bands[0])
 
     def apply(self, x: Array) -> Array:
-        def shifted(offset: int) -> Array:
-            return lax.pad(x, 0.0, [(-offset, offset, 0)] + [(0, 0, 0)] * (x.ndim - 1))
-
+        n, before, after = len(x), max(-self.offsets[0], 0), max(self.offsets[-1], 0)
+        padded = jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
         terms = zip(self.bands, self.offsets, strict=True)
-        return jnp.asarray(sum(along_rows(band, x) * shifted(offset) for band, offset in terms))
+        return jnp.asarray(sum(along_rows(band, x) * padded[before + k :][:n] for band, k in terms))
 
 
 class Bucket(Node):
     """Rows padded with zeros to one width. Both arrays are shaped (width, rows)."""
 
-    columns: Array
-    values: Array
+    columns: Values
+    values: Values
 
     def apply(self, x: Array) -> Array:
-        if len(self.columns) > MAX_UNROLLED:
+        if len(self.columns) > MAX_UNROLLED or self.values.size < MIN_UNROLLED:
             return jnp.asarray((along_rows(self.values, x) * _take(x, self.columns)).sum(axis=0))
         terms = zip(self.values, self.columns, strict=True)
         return jnp.asarray(sum(along_rows(v, x) * _take(x, c) for v, c in terms))
@@ -58,7 +60,7 @@ class Rows(Operator):
     """
 
     buckets: tuple[Bucket, ...]
-    order: Array | None
+    order: Values | None
     size: tuple[int, int] = static()
 
     @property
@@ -66,20 +68,27 @@ class Rows(Operator):
         return self.size
 
     def apply(self, x: Array) -> Array:
-        parts = [bucket.apply(x) for bucket in self.buckets]
         if self.order is None:
-            return parts[0]
-        # Without the barrier XLA computes every bucket again inside the final gather.
-        return _take(lax.optimization_barrier(jnp.concatenate(parts)), self.order)
+            return self.buckets[0].apply(x)
+        # Updates in place give each bucket a vectorised loop. A concatenation would be fused into
+        # the final gather, as one scalar loop full of branches.
+        starts = np.cumsum([0, *(bucket.values.shape[1] for bucket in self.buckets)])
+        stacked = jnp.zeros((starts[-1], *x.shape[1:]))
+        for bucket, start in zip(self.buckets, starts, strict=False):
+            stacked = lax.dynamic_update_slice_in_dim(stacked, bucket.apply(x), start, 0)
+        return _take(stacked, self.order)
 
 
 def _take(x: Array, index: Array) -> Array:
     return x.at[index].get(mode="promise_in_bounds")
 
 
-def sparse_operator(csr: Any) -> Operator:
-    """The fastest format for a SciPy CSR array that has no duplicate entries."""
-    return _as_diagonals(csr) or _as_rows(csr)
+def sparse_operator(csr: Any, shares: int = 1) -> Operator:
+    """The fastest format for a SciPy CSR array that has no duplicate entries, in NumPy arrays.
+
+    Each bucket is padded to a number of rows that ``shares`` divides.
+    """
+    return _as_diagonals(csr) or _as_rows(csr, shares)
 
 
 def _as_diagonals(csr: Any) -> Diagonals | None:
@@ -87,30 +96,50 @@ def _as_diagonals(csr: Any) -> Diagonals | None:
     if n != csr.shape[1] or not 0 < lengths.max() <= MAX_DIAGONALS:
         return None
     present = np.zeros(2 * n, bool)
-    present[csr.indices - np.repeat(np.arange(-n, 0), lengths)] = True
+    present[csr.indices - np.repeat(np.arange(-n, 0, dtype=csr.indices.dtype), lengths)] = True
     offsets = [int(offset) for offset in np.flatnonzero(present) - n]
     if len(offsets) > MAX_DIAGONALS or len(offsets) * n > 2 * csr.nnz:
         return None
     bands = [np.pad(csr.diagonal(k), (max(-k, 0), max(k, 0))) for k in offsets]
-    return Diagonals(jax.device_put(tuple(bands)), tuple(offsets))
+    return Diagonals(tuple(bands), tuple(offsets))
 
 
-def _as_rows(csr: Any) -> Rows:
+def _as_rows(csr: Any, shares: int) -> Rows:
     lengths = np.maximum(np.diff(csr.indptr), 1)
-    if lengths.max() * len(lengths) <= 1.5 * lengths.sum():
-        return Rows((_bucket(csr, np.arange(len(lengths))),), None, csr.shape)
-    size_class = np.ceil(np.log2(lengths))
-    groups = [np.flatnonzero(size_class == c) for c in np.unique(size_class)]
-    order = np.argsort(np.concatenate(groups)).astype(np.uint32)
-    return Rows(tuple(_bucket(csr, rows) for rows in groups), jax.device_put(order), csr.shape)
+    widths = _widths(lengths)
+    bucket_of = np.searchsorted(widths, lengths)
+    groups = [np.flatnonzero(bucket_of == i) for i in range(len(widths))]
+    buckets = tuple(_bucket(csr, rows, shares) for rows in groups)
+    if len(buckets) == 1:
+        return Rows(buckets, None, csr.shape)
+    order, start = np.empty(len(lengths), np.uint32), 0
+    for rows, bucket in zip(groups, buckets, strict=True):
+        order[rows], start = start + np.arange(len(rows)), start + bucket.values.shape[1]
+    return Rows(buckets, order, csr.shape)
 
 
-def _bucket(csr: Any, rows: Any) -> Bucket:
-    start, length = csr.indptr[rows], np.diff(csr.indptr)[rows]
+def _widths(lengths: Values) -> list[int]:
+    """The bucket widths that cost least, by dynamic programming over the distinct row lengths."""
+    distinct, counts = np.unique(lengths, return_counts=True)
+    below, overhead = np.cumsum([0, *counts]), max(BUCKET_COST, lengths.sum() // 30)
+    costs: list[int] = [0]
+    choices: list[list[int]] = [[]]
+    for end, width in enumerate(distinct, 1):
+        totals = costs + width * (below[end] - below[:end]) + overhead
+        costs.append(totals.min())
+        choices.append([*choices[totals.argmin()], int(width)])
+    # Several buckets need a last gather, which costs about two entries per row.
+    single = len(lengths) * (int(distinct[-1]) - 2) + overhead
+    return choices[-1][-1:] if single <= costs[-1] else choices[-1]
+
+
+def _bucket(csr: Any, rows: Values, shares: int) -> Bucket:
+    spare = (0, -len(rows) % shares)
+    start, length = np.pad(csr.indptr[rows], spare), np.pad(np.diff(csr.indptr)[rows], spare)
     slot = np.arange(max(length.max(), 1))[:, None]
     used = slot < length
     # Unsigned indices spare XLA the test for negative ones.
     columns, values = np.zeros(used.shape, np.uint32), np.zeros(used.shape)
     source = (start + slot)[used]
     columns[used], values[used] = csr.indices[source], csr.data[source]
-    return Bucket(jax.device_put(columns), jax.device_put(values))
+    return Bucket(columns, values)

@@ -1,10 +1,14 @@
+import os
+
 import matplotlib
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 import calsolve  # noqa: F401  (turns on float64 before any test makes a JAX array)
+from support import ROOT
 
+os.environ["XDG_CACHE_HOME"] = str(ROOT / "build" / "cache")  # leave the user's cache alone
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

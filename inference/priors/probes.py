@@ -107,7 +107,7 @@ class Probes(Calibration):
     def error_bar(self, solved: Solved) -> ErrorBar:
         size = norm(self.observe(solved.run.residual))
         pairs = zip(self.rounding, (solved.run.x, solved.b), strict=True)
-        floor = 4 * EPS * hypot(*(norm(along_rows(weights, v) * v) for weights, v in pairs))
+        floor = 2 * EPS * hypot(*(norm(along_rows(weights, v) * v) for weights, v in pairs))
         if self.scale_prior is None or self.problem:
             return ErrorBar(self._law(size), floor, self.residual_norms.max() <= tolerance(self.k))
         from calsolve.inference import sampled

@@ -14,6 +14,7 @@ from jax import Array, lax
 from calsolve.inference import conjugate, seeds
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import random_spd
+from calsolve.linalg.sharding import map_trials
 from calsolve.linalg.vectors import Values
 
 METHODS = ("cg", "gmres")
@@ -99,7 +100,9 @@ def draw(design: Design, indices: range, seed: Seed) -> tuple[Values, Values]:
 
 def simulate(design: Design, indices: range, seed: Seed) -> dict[str, Values]:
     """One part of the study: the :class:`Squares` for some of the matrices."""
-    squares: Squares = jax.device_get(solve_all(*draw(design, indices, seed), design.steps))
+    squares: Squares = map_trials(
+        functools.partial(solve_all, steps=design.steps), *draw(design, indices, seed)
+    )
     return squares._asdict()
 
 

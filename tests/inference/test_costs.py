@@ -1,0 +1,63 @@
+"""What keeps solves cheap, tested without a clock."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+from calsolve import calibrate, solve
+from calsolve.inference import nuts
+from calsolve.linalg import poisson
+from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.methods import Method, bind
+from calsolve.linalg.solver import Options, Stop, run
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize(("method", "name"), [("cg", "probes"), ("gmres", "null_scale")])
+def test_new_values_do_not_recompile(method, name, compilations, rng):
+    def work(seed):
+        A, b = (seed + 1) * poisson(11), rng.standard_normal(121)
+        solve(A, b, method=method, steps=4, calibration=name, seed=seed).error_interval()
+
+    work(0)
+    count = len(compilations)
+    work(1)
+    assert len(compilations) == count > 0
+
+
+def test_cg_keeps_a_few_vectors_and_an_interval_builds_no_basis(monkeypatch):
+    A, b = poisson(60), np.ones(3600)
+    solver = bind(as_matrix(A), "cg", Options(10**6)).solver
+    memory = run.lower(solver, b, None, Stop(10**6)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 10 * b.nbytes
+    monkeypatch.delattr(Method, "projection")
+    post = solve(A, b, steps=50, calibration="null_scale")
+    assert post.error_bound() > 0
+    with pytest.raises(AttributeError):
+        post.sample(1)
+
+
+def test_nuts_for_the_scale_sees_nothing_of_size_n(monkeypatch):
+    sizes = []
+
+    def sample(model, args, *rest, **options):
+        sizes.extend(np.size(leaf) for leaf in jax.tree.leaves(args))
+        raise InterruptedError
+
+    monkeypatch.setattr(nuts, "sample", sample)
+    with pytest.raises(InterruptedError):
+        calibrate(poisson(60), "null_scale", steps=50, scale_prior=dist.HalfCauchy(1.0))
+    assert max(sizes) == 1
