@@ -2,11 +2,10 @@
 
     python benchmarks/error_bars.py [SECTION ...] [--matrices FOLDER] [--trials N]
 
-The sections are probes, models, ensemble, heating and components. The default is all.
+The sections are probes, stopping, models, ensemble, heating and components. The default is all.
 """
 
 import argparse
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -91,38 +90,50 @@ def probes(folder: Path | None, trials: int) -> None:
             means = [post.mean[:, None] for post in early + late]
             errors = np.linalg.norm(np.tile(x, 2) - np.hstack(means), axis=0)
             cases.append((np.tile(b, 2), np.hstack(means), errors))
-        stops = [
-            _stopping_case(system, first, b[:, i % 4], x[:, i % 4])
-            for i, (b, x) in enumerate(problems)
-        ]
-        hits, ratios, met, extra = [], [], [], []
+        hits, ratios = [], []
         for trial in range(trials):
-            cal = system.probes(index * trials + trial)
             b, mean, errors = cases[trial % 10]
-            post = calsolve.certify(system.A, b, mean, calibration=cal)
-            low, high = post.error_interval(0.9)
+            cal = system.probes(index * trials + trial)
+            low, high = calsolve.certify(system.A, b, mean, calibration=cal).error_interval(0.9)
             hits.append((low <= errors) & (errors <= high))
             ratios.append(high / errors)
-            if trial < 400:
-                b, x, tolerance, needed = stops[trial % 10]
-                post = system.solve(b, error_tol=tolerance, calibration=cal)
-                met.append(np.linalg.norm(x - post.mean) <= tolerance)
-                extra.append(post.steps / needed - 1)
         coverage = np.mean(hits, axis=0)
         rows[system.name] = {
-            "late m": system.stages["late"],
             "least coverage": coverage.min(),
             "most coverage": coverage.max(),
             "bound/error": np.median(ratios, axis=0).max(),
             "cost in solves": first.products / system.stages["late"],
-            "error_tol met": np.mean(met),
-            "steps needed": np.median([stop[-1] for stop in stops]),
+        }
+    show(f"probes, k = 8, {trials} trials in each of 8 cells", pd.DataFrame(rows).T)
+
+
+def stopping(folder: Path | None, trials: int) -> None:
+    """Every trial has new probes, solved by LU. Two right-hand sides of each kind take turns."""
+    rows = {}
+    for index, system in enumerate(systems(folder)):
+        rng, first = np.random.default_rng(index), system.probes(0)
+        b, x = (
+            np.hstack(pair).T
+            for pair in zip(system.problems(rng), system.problems(rng), strict=True)
+        )
+        cases, records = (
+            [_stopping_case(system, first, *pair) for pair in zip(b, x, strict=True)],
+            [],
+        )
+        for trial in range(2 * trials // 5):
+            b, x, tolerance, needed = cases[trial % 8]
+            cal = calsolve.calibrate(system.A, probe_solver=system.lu, seed=index * trials + trial)
+            post = system.solve(b, error_tol=tolerance, calibration=cal)
+            records.append(
+                (np.linalg.norm(x - post.mean) <= tolerance, needed, post.steps / needed - 1)
+            )
+        met, needed, extra = np.transpose(records)
+        rows[system.name] = {
+            "met": met.mean(),
+            "steps needed": np.median(needed),
             "extra steps": np.median(extra),
         }
-        print(
-            system.name, np.round(list(rows[system.name].values()), 3), file=sys.stderr, flush=True
-        )
-    show(f"probes, k = 8, {trials} trials in each of 8 cells", pd.DataFrame(rows).T)
+    show(f"error_tol = 1e-5 ‖x‖, {2 * trials // 5} trials", pd.DataFrame(rows).T)
 
 
 def _stopping_case(system: System, cal: Any, b: Any, x: Any) -> tuple[Any, Any, float, int]:
@@ -209,6 +220,7 @@ def components(folder: Path | None, trials: int) -> None:
 
 SECTIONS = {
     "probes": probes,
+    "stopping": stopping,
     "models": models,
     "ensemble": on_ensemble,
     "heating": heating,

@@ -64,8 +64,8 @@ def solve(
             from ``spilu``; or "jacobi".
         rtol, atol: Stop once ‖b − Ax‖ ≤ max(rtol ‖b‖, atol). With no ``steps`` and no tolerance,
             ``rtol`` is 1e-5.
-        error_tol: Stop once the 95% bound on ‖x* − x‖ is at most this. It needs "probes". Given
-            with ``rtol`` or ``atol``, both must be met.
+        error_tol: Stop once the 95% bound on ‖x* − x‖ is below this, with a margin for having
+            checked at every step. It needs "probes". With ``rtol`` or ``atol``, both must be met.
         reorthogonalize: Keep CG's residuals orthogonal, at the cost of storing them.
         restart: Restart GMRES after this many steps. By default it restarts only when it runs to
             a tolerance, after 30 to 500 steps as memory allows.

@@ -12,6 +12,9 @@ from calsolve.linalg.vectors import Values, norm
 
 LEVEL = 0.95
 """The level of the bound that ``error_tol`` is compared with."""
+STOPPING_LEVEL = 0.99
+"""The level that ends the iteration. Checking at every step gives the probes many chances to read
+low, so stopping at ``LEVEL`` itself misses the tolerance more than one time in twenty."""
 RESTARTS = 3
 
 
@@ -58,7 +61,7 @@ def _stop(steps: int, b_norm: Values, tolerance: Tolerance, probes: Probes | Non
     stop = Stop(steps, _residual_limit(b_norm, tolerance))
     if tolerance.error is None or probes is None:
         return stop
-    seen = np.full(np.shape(b_norm), probes.largest_reading(tolerance.error, LEVEL))
+    seen = np.full(np.shape(b_norm), probes.largest_reading(tolerance.error, STOPPING_LEVEL))
     return stop.replace(probes=probes.vectors, seen=seen)
 
 
