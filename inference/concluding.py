@@ -59,7 +59,8 @@ def conclude(
     return Posterior(solved, jax.device_get(bar), exact, calibration, status, tuple(notes))
 
 
-def _spare_probes(matrix: Matrix) -> Probes:
+def spare_probes(matrix: Matrix) -> Probes:
+    """Probes for a matrix whose user chose another calibration. Use with ``matrix.once``."""
     return Probes.learn(bind(matrix, None, Options(1)), 1, Request())
 
 
@@ -71,7 +72,7 @@ def _settle(solved: Solved, bar: ErrorBar, norm: str) -> ErrorBar:
     matrix, run, done = solved.method.matrix, solved.run, solved.at_rounding_level
     if matrix.transposed is None:
         return bar
-    probes = matrix.once(_spare_probes)
+    probes = matrix.once(spare_probes)
     check = probes.error_bar(solved)
     bound = check.law.quantile(0.999) + check.floor
     if norm == "energy":  # eᵀAe ≤ ‖e‖‖r‖

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from calsolve.inference.spread import Spread
 from calsolve.linalg import checks
 from calsolve.linalg.pytree import concrete_unless, is_traced, namespace
 from calsolve.linalg.vectors import Values
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 BATCH_VALUES = 2**23
 """The most numbers that ``propagate`` draws at once."""
@@ -146,6 +149,23 @@ class Posterior:
             )
         xp = namespace(values)
         return xp.concatenate([xp.asarray(batch) for batch in values])
+
+    def to_arviz(self, draws: int = 1000, seed: Seed = 0) -> "xr.DataTree":
+        """An ArviZ DataTree with independent draws of "x", and b and the iterate as data."""
+        import arviz_base  # slow to import
+
+        axes = ["component", "rhs"][: self._solved.b.ndim]
+        groups = {
+            "posterior": {"x": self.sample(draws, seed)[None]},
+            "constant_data": {"b": _export(self._solved.b), "iterate": _export(self._solved.run.x)},
+        }
+        tree: xr.DataTree = arviz_base.from_dict(
+            groups, dims=dict.fromkeys(("x", "b", "iterate"), axes)
+        )
+        tree.attrs.update(
+            status=self.status.value, steps=self.steps, calibration=self.calibration.name
+        )
+        return tree
 
     @property
     def _laws(self) -> list[Law]:

@@ -22,15 +22,15 @@ if TYPE_CHECKING:
     from calsolve.inference.checks import check_derivation
     from calsolve.inference.comparison import compare
     from calsolve.inference.nuts import fit
-    from calsolve.inference.posterior import Posterior
     from calsolve.inference.predictive import predictive
     from calsolve.inference.sbc import check_sampler
     from calsolve.inference.solved import Status
-    from calsolve.inference.solving import certify, solve
     from calsolve.inference.validation import validate
     from calsolve.reading import read_matrix, read_vector
     from calsolve.report import write_report
     from calsolve.reproducing import reproduce
+    from calsolve.results import Posterior, certify, solve
+    from calsolve.saving import load, save
 
 __version__ = "0.1.0"
 
@@ -47,12 +47,14 @@ __all__ = [
     "conjugate",
     "fit",
     "linalg",
+    "load",
     "models",
     "plots",
     "predictive",
     "read_matrix",
     "read_vector",
     "reproduce",
+    "save",
     "solve",
     "validate",
     "write_report",
@@ -67,19 +69,21 @@ _MODULES = {
 }
 _HOMES = {
     "Calibration": "inference.calibration",
-    "Posterior": "inference.posterior",
+    "Posterior": "results",
     "Status": "inference.solved",
     "calibrate": "inference.calibrating",
     "check_derivation": "inference.checks",
-    "certify": "inference.solving",
+    "certify": "results",
     "check_sampler": "inference.sbc",
     "compare": "inference.comparison",
     "fit": "inference.nuts",
+    "load": "saving",
+    "save": "saving",
     "predictive": "inference.predictive",
     "read_matrix": "reading",
     "read_vector": "reading",
     "reproduce": "reproducing",
-    "solve": "inference.solving",
+    "solve": "results",
     "validate": "inference.validation",
     "write_report": "report",
 }

@@ -57,12 +57,23 @@ SOLVER = _all_of(
 
 def _read_files(options: dict[str, Any]) -> dict[str, Any]:
     """The options, with each file name replaced by what the file holds."""
-    for name in ("x0", "solutions"):
+    for name in ("x0", "solutions", "rhs"):
         if options.get(name):
             options[name] = calsolve.read_vector(options[name])
     if options.get("preconditioner") not in (None, "jacobi"):
         options["preconditioner"] = calsolve.read_matrix(options["preconditioner"])
     return options
+
+
+def _check_out(out: Path | None, *inputs: Any, folder: bool = False) -> None:
+    """Refuse now, before long work, an ``--out`` that cannot be written or would lose an input."""
+    if out is None:
+        return
+    if any(path and Path(path).resolve() == out.resolve() for path in inputs):
+        raise ValueError(f"--out {out} would overwrite an input. Name another file.")
+    if out.is_dir() and not folder:
+        raise ValueError(f"--out {out} is a folder. Name a file.")
+    (out if folder and out.suffix != ".html" else out.parent).mkdir(parents=True, exist_ok=True)
 
 
 def _headless() -> None:
@@ -101,9 +112,10 @@ def validate(matrix: Path | None, k: int | None, out: Path, as_json: bool, **opt
     """
     _headless()
     A = calsolve.read_matrix(matrix) if matrix else None
+    _check_out(out, matrix, folder=True)
     with progress_bar() as progress:
         result = calsolve.validate(A, k=2 if k is None else k, progress=progress, **options)
-        progress(0, 1, "report")
+        progress(0, 0, "writing the report")
         page = calsolve.write_report(result, out, matrix.name if matrix else "a Poisson problem")
     record = {
         "passed": result.passed,
@@ -119,13 +131,15 @@ def validate(matrix: Path | None, k: int | None, out: Path, as_json: bool, **opt
 @main.command()
 @click.argument("matrix", type=FILE)
 @click.argument("rhs", type=FILE, required=False)
-@click.option("--calibration", default="probes", show_default=True, help="The model's name.")
+@click.option(
+    "--calibration", default="probes", show_default=True, help="A model, or a file from calibrate."
+)
 @click.option("--rtol", type=float, help="Stop at this residual, relative to b.")
 @click.option("--atol", type=float, help="Stop at this residual.")
 @click.option("--error-tol", "--error_tol", type=float, help="Stop at this 95% error bound.")
 @SOLVER
 @click.option("--level", type=float, default=0.9, show_default=True, help="The interval's level.")
-@_common("A file for the solution.")
+@_common("A file for the solution: .csv, .txt, .mtx or .npy; or .nc for the posterior.")
 def solve(
     matrix: Path, rhs: Path | None, level: float, out: Path | None, as_json: bool, **options: Any
 ) -> None:
@@ -137,9 +151,35 @@ def solve(
     Example:
       calsolve solve A.mtx b.mtx --steps 50 --out x.csv
     """
-    from calsolve.solve_command import run
+    from calsolve import commands
 
-    text, record, ok = run(matrix, rhs, level, out, _read_files(options))
+    _check_out(out, matrix, rhs, options["calibration"])
+    with progress_bar() as progress:
+        progress(0, 0, "solving")
+        text, record, ok = commands.solve(matrix, rhs, level, out, _read_files(options))
+    finish(text, record, as_json, ok)
+
+
+@main.command()
+@click.argument("matrix", type=FILE)
+@click.option("--calibration", default="probes", show_default=True, help="The model's name.")
+@SOLVER
+@click.option("--rhs", type=FILE, help="A file of typical right-hand sides, for 'probes'.")
+@_common("The file for the calibration.", "calibration.nc")
+def calibrate(matrix: Path, out: Path, as_json: bool, **options: Any) -> None:
+    """Calibrate once, for any number of solves with this matrix.
+
+    \b
+    Example:
+      calsolve calibrate A.mtx --out cal.nc
+      calsolve solve A.mtx b.csv --calibration cal.nc --out x.csv
+    """
+    from calsolve import commands
+
+    _check_out(out, matrix, options["rhs"], options["solutions"])
+    with progress_bar() as progress:
+        progress(0, 0, "calibrating")
+        text, record, ok = commands.calibrate(matrix, out, _read_files(options))
     finish(text, record, as_json, ok)
 
 
@@ -184,6 +224,7 @@ def compare(
       calsolve compare A.mtx --method cg --steps 50
     """
     A = calsolve.read_matrix(matrix) if matrix else None
+    _check_out(out, matrix, options["solutions"])
     names = None if priors is None else [name.strip() for name in priors.split(",")]
     with progress_bar() as progress:
         result = calsolve.compare(A, priors=names, progress=progress, **_read_files(options))

@@ -9,7 +9,7 @@ import jinja2
 from calsolve import plots
 from calsolve.atomic import PathLike, write_bytes
 from calsolve.inference.validation import Validation
-from calsolve.netcdf import write_tree
+from calsolve.saving import write_tree
 
 
 def write_report(validation: Validation, out: PathLike, name: str = "A") -> Path:

@@ -104,8 +104,8 @@ def is_one_step(method: Any) -> bool:
 
 def bind(matrix: Matrix, method: Any, options: Options) -> Method:
     """Bind a method, given by name, as (V, W) or as ``None``, to a matrix."""
-    if options.restart is not None:
-        checks.integer("restart", options.restart, 1)
+    restart = None if options.restart is None else checks.integer("restart", options.restart, 1)
+    options = options._replace(restart=restart, reorthogonalize=bool(options.reorthogonalize))
     if method is None:
         method = default_method(matrix, options.preconditioner)
     if isinstance(method, str):

@@ -93,11 +93,11 @@ class Projection:
         self.matrix: Matrix = as_matrix(A, V.shape[0] if V.ndim else None)
         _check_shapes(self.matrix.n, V.shape, W.shape)
         self.n, self.m = V.shape
+        self.bases = V, W
         self.is_galerkin = same or (not is_traced(V, W) and not (V != W).sum())
         self._sparse = all(scipy.sparse.issparse(x) for x in (self.matrix.entries, V, W))
         if self._sparse:
             self.V, self.W = explicit_operator(V), explicit_operator(W)
-            self._W = W
             self._inverse, self.log_det_coarse = _sparse_inverse(W, self.matrix.entries @ V)
         else:
             V, W = (jnp.asarray(x.toarray() if scipy.sparse.issparse(x) else x) for x in (V, W))
@@ -148,7 +148,7 @@ class Projection:
     @cached_property
     def _orthogonal(self) -> tuple[OrthogonalProjector, Any]:
         if self._sparse:
-            B = self.matrix.entries.T @ self._W
+            B = self.matrix.entries.T @ self.bases[1]
             gram = factorise(B.T @ B)
             if gram is None:
                 raise ValueError(_SINGULAR)

@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 
 import matplotlib
 import numpy as np
@@ -19,6 +20,15 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The quick tests are tiny, so compiling is most of their time. The slow ones use defaults."""
+    if config.option.markexpr == "not slow":
+        flags = "--xla_backend_optimization_level=0"
+        if version("jaxlib").startswith("0.10."):
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture

@@ -1,4 +1,10 @@
 import json
+import os
+import select
+import signal
+import subprocess
+import sys
+import termios
 
 import numpy as np
 import pytest
@@ -6,8 +12,9 @@ import scipy.io
 import xarray as xr
 from click.testing import CliRunner
 
+import calsolve
 from calsolve.cli import main
-from calsolve.linalg import poisson
+from calsolve.linalg import biharmonic, poisson
 from support import close
 
 
@@ -43,6 +50,71 @@ def test_exit_codes():
     assert "missing.mtx" in run("solve missing.mtx --json", 2)["error"]
 
 
+def test_calibrate_then_solve(tmp_path):
+    (tmp_path / "b.csv").write_text("load\n" + "1.5\n" * 36)
+    assert run("calibrate A.mtx --out cal.nc --json")["name"] == "probes"
+    for name in ("x.csv", "x.mtx", "x.npy", "x.txt"):
+        record = run(f"solve A.mtx b.csv --calibration cal.nc --out {name} --error-tol 1e-9 --json")
+        close(poisson(6) @ calsolve.read_vector(name), np.full(36, 1.5))
+    run("solve A.mtx b.csv --calibration cal.nc --out x.nc --error-tol 1e-9")
+    assert list(calsolve.load("x.nc").error_interval()) == record["error_interval"]
+    scipy.io.mmwrite("B.mtx", 2 * poisson(6))
+    assert "another matrix" in run("solve B.mtx b.csv --calibration cal.nc", 2)
+
+
+def test_a_failed_calibration_keeps_the_earlier_file(tmp_path):
+    (tmp_path / "cal.nc").write_text("earlier")
+    assert "No guarantee" in run("calibrate A.mtx --out cal.nc --probe-steps 1", 1)
+    assert (tmp_path / "cal.nc").read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve A.mtx b.mtx --out b.mtx", "overwrite an input"),
+        ("solve A.mtx --out .", "is a folder"),
+        ("solve b.mtx", "not square"),
+        ("solve A.mtx A.mtx", "no vector"),
+        ("solve A.mtx --calibration b.mtx", "calsolve did not save it"),
+        ("solve A.mtx --calibration prbes", "Choose from probes"),
+        ("solve A.mtx --level 90", "level = 90"),
+        ("solve A.mtx --seed -1", "seed = -1"),
+        ("calibrate A.mtx --calibration null_scale", "number of steps"),
+        ("validate A.mtx --out b.mtx", "b.mtx"),
+        ("validate A.mtx --steps 36", "m = 36"),
+        ("compare A.mtx --priors flat", "Unknown calibration 'flat'"),
+        ("reproduce figure9", "figure2"),
+    ],
+)
+def test_mistakes_get_a_message(line, message):
+    assert message in run(line, 2)
+
+
+@pytest.mark.parametrize("command", ["", *main.commands])
+def test_help_has_an_example(command):
+    assert f"calsolve {command}" in run(f"{command} --help").split("Example:")[1]
+
+
+@pytest.mark.slow
+def test_progress_shows_on_a_terminal_and_ctrl_c_stops_compiled_code():
+    scipy.io.mmwrite("big.mtx", biharmonic(250))
+    terminal, theirs = os.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    line = ["solve", "big.mtx", "--method", "cg", "--rtol", "1e-14", "--k", "64"]
+    with subprocess.Popen([sys.executable, "-m", "calsolve", *line], stderr=theirs) as process:
+        try:
+            seen = b""
+            while b"solving [00:05]" not in seen:
+                assert select.select([terminal], [], [], 60)[0], seen
+                seen += os.read(terminal, 1000)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
+    assert os.read(terminal, 10000).endswith(b"Interrupted.\r\n")
+
+
+@pytest.mark.slow
 def test_validate_writes_a_report_in_which_names_stay_text(tmp_path):
     (tmp_path / "A.mtx").rename("<script>.mtx")
     record = run("validate <script>.mtx --out report --json")
