@@ -153,7 +153,7 @@ def models(folder: Path | None, trials: int) -> None:
     records = []
     for index, system in enumerate(systems(folder)):
         rng = np.random.default_rng(index)
-        for trial in range(max(trials // 200, 1)):
+        for trial in range(max(trials // 300, 1)):
             (b, x), probes = system.problems(rng), system.probes(1000 * index + trial)
             for name in (*names, "log_scale", "effective_dof", "rank"):
                 for m in system.stages.values():

@@ -23,7 +23,7 @@ import scipy.sparse.linalg as spla
 import calsolve
 from calsolve import linalg
 from calsolve.inference.studies import ensemble
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.solver import Stop, run
 
 STEPS = 50

@@ -8,7 +8,8 @@ from calsolve.inference.calibration import Calibration, Request
 from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
-from calsolve.linalg.matrix import Matrix, as_matrix
+from calsolve.linalg.convert import as_matrix
+from calsolve.linalg.matrix import Matrix
 from calsolve.linalg.methods import Method, as_preconditioner, bind, is_one_step
 from calsolve.linalg.pytree import concrete_unless, is_traced
 from calsolve.linalg.solver import Options

@@ -21,7 +21,8 @@ from calsolve.inference.scores import SCORES, Observed
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solving import solve
 from calsolve.linalg import checks, poisson
-from calsolve.linalg.matrix import Matrix, as_matrix
+from calsolve.linalg.convert import as_matrix
+from calsolve.linalg.matrix import Matrix
 from calsolve.linalg.methods import is_one_step
 from calsolve.linalg.vectors import Values, norm
 

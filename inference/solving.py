@@ -14,7 +14,7 @@ from calsolve.inference.seeds import Seed
 from calsolve.inference.solved import Solved, Tolerance
 from calsolve.inference.stopping import run_until
 from calsolve.linalg import checks
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.methods import as_preconditioner, bind, is_one_step
 from calsolve.linalg.pytree import concrete_unless
 from calsolve.linalg.solver import Options

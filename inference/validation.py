@@ -11,7 +11,8 @@ from calsolve.inference.norm_checks import NORM_CHECKS, NotApplicable
 from calsolve.inference.progress import Progress, track
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks, poisson
-from calsolve.linalg.matrix import Matrix, as_matrix
+from calsolve.linalg.convert import as_matrix
+from calsolve.linalg.matrix import Matrix
 from calsolve.linalg.methods import bind
 from calsolve.linalg.roots import inverse_root
 from calsolve.linalg.solver import Options

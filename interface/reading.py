@@ -9,7 +9,7 @@ from calsolve import formats
 from calsolve.atomic import PathLike
 from calsolve.formats.contents import COMPLEX, Contents, byte_limit, require_size
 from calsolve.linalg import checks
-from calsolve.linalg.matrix import explicit_entries
+from calsolve.linalg.convert import explicit_entries
 
 
 def read_matrix(path: PathLike) -> Any:

@@ -19,7 +19,7 @@ from calsolve.inference.progress import Progress, track
 from calsolve.inference.seeds import Seed
 from calsolve.inference.studies import energy_error, ensemble, heating_loss
 from calsolve.linalg import biharmonic, heating
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from calsolve.reading import read_matrix
 
 Part = dict[str, Any]

@@ -25,8 +25,9 @@ from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.priors.lookahead import WeightedChi
 from calsolve.inference.priors.rank import Ranks
 from calsolve.inference.solved import Solved, Status
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.lookahead import Increments
-from calsolve.linalg.matrix import Fingerprint, as_matrix
+from calsolve.linalg.matrix import Fingerprint
 from calsolve.linalg.methods import Method, as_preconditioner, bind
 from calsolve.linalg.solver import Options, Run
 from calsolve.results import public

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from calsolve.linalg import checks
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.operators import Operator, Product
 from calsolve.linalg.vectors import direction, dot, magnitude, orthogonalise, root
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from calsolve.linalg import checks
 from calsolve.linalg.arnoldi import require_basis_fits
 from calsolve.linalg.cg import CG, State
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.pytree import static
 from calsolve.linalg.solver import Flag, Iterate, Options, Stop, by_column
 from calsolve.linalg.vectors import dot, norm, root

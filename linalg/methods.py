@@ -6,12 +6,13 @@ from typing import Any
 from calsolve.linalg import checks
 from calsolve.linalg.bicg import BiCG
 from calsolve.linalg.cg import CG
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.factor import lu_operator
 from calsolve.linalg.fixed import FixedSubspaces
 from calsolve.linalg.fom import FOM
 from calsolve.linalg.gauss_seidel import GaussSeidel
 from calsolve.linalg.gmres import GMRES
-from calsolve.linalg.matrix import Matrix, as_matrix
+from calsolve.linalg.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import is_traced
 from calsolve.linalg.solver import Options, Run, Solver, Stop, run

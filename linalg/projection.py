@@ -11,8 +11,9 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor
 
 from calsolve.linalg import checks
+from calsolve.linalg.convert import as_matrix, explicit_entries
 from calsolve.linalg.factor import factorise
-from calsolve.linalg.matrix import Matrix, as_matrix, explicit_entries, explicit_operator
+from calsolve.linalg.matrix import Matrix, explicit_operator
 from calsolve.linalg.operators import Dense, DenseInverse, Operator, Product, multiply
 from calsolve.linalg.pytree import is_traced
 from calsolve.linalg.vectors import EPS, divide, norm, orthonormalise

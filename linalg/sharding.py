@@ -11,7 +11,8 @@ import scipy.sparse
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from calsolve.linalg.matrix import Matrix, explicit_entries, require_square
+from calsolve.linalg.convert import explicit_entries, require_square
+from calsolve.linalg.matrix import Matrix
 from calsolve.linalg.operators import Dense, Operator
 from calsolve.linalg.pytree import static
 from calsolve.linalg.sparse import sparse_operator

@@ -11,9 +11,9 @@ from jax import Array, lax
 from calsolve.inference import conjugate, seeds
 from calsolve.inference.seeds import Seed
 from calsolve.linalg.cg import CG, State
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.lookahead import cg_increments
 from calsolve.linalg.low_rank import rank_of_window
-from calsolve.linalg.matrix import as_matrix
 from calsolve.linalg.solver import Options, Stop
 from calsolve.linalg.vectors import Values, dot, norm
 

@@ -8,7 +8,7 @@ import pytest
 from calsolve import calibrate, solve
 from calsolve.inference import nuts
 from calsolve.linalg import poisson
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.methods import Method, bind
 from calsolve.linalg.solver import Options, Stop, run
 

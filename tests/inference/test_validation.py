@@ -14,7 +14,7 @@ from calsolve import conjugate, models
 from calsolve.inference import cases, nuts
 from calsolve.inference.case_checks import check_case
 from calsolve.linalg import convection_diffusion, poisson, random_spd
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from support import close, shared
 
 SIZE, STEPS = 60, 10

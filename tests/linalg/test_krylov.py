@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg as spla
 
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.methods import as_preconditioner, bind
 from calsolve.linalg.solver import Options
 from support import M, N, close, spd, unsymmetric

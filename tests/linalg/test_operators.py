@@ -9,7 +9,7 @@ from jax.experimental import sparse as jax_sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from calsolve.linalg import convection_diffusion, poisson
-from calsolve.linalg.matrix import as_matrix
+from calsolve.linalg.convert import as_matrix
 from calsolve.linalg.operators import multiply
 from calsolve.linalg.roots import inverse_root
 from calsolve.linalg.sparse import Diagonals, Rows, sparse_operator
