@@ -1,5 +1,6 @@
 """Sparse LU factors as operators."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,19 +25,30 @@ class Factor(NamedTuple):
         return float(np.log(np.abs(self.pivots)).sum())
 
 
-def lu_operator(lu: Any) -> Any:
-    """A SuperLU object as a ``LinearOperator`` that has a transpose."""
-    from scipy.sparse.linalg import LinearOperator  # slow to import, and plain solves need none
+@dataclass(frozen=True)
+class LUOperator:
+    """A SuperLU object as a linear operator. Equal wrappers share compiled code."""
 
-    return LinearOperator(lu.shape, lu.solve, lambda x: lu.solve(x, "T"), dtype=float)
+    lu: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.lu.shape
+        return rows, columns
+
+    def matvec(self, x: Any) -> Any:
+        return self.lu.solve(x)
+
+    def rmatvec(self, x: Any) -> Any:
+        return self.lu.solve(x, "T")
 
 
 def factorise(matrix: Any, **options: Any) -> Factor | None:
     """The factor of a sparse matrix, or ``None`` if it is exactly singular."""
-    from scipy.sparse.linalg import splu
+    from scipy.sparse.linalg import splu  # slow to import, and plain solves do not need it
 
     try:
         lu = splu(scipy.sparse.csc_array(matrix), **options)
     except RuntimeError:
         return None
-    return Factor(Callback(lu_operator(lu)), lu)
+    return Factor(Callback(LUOperator(lu)), lu)

@@ -7,7 +7,7 @@ from calsolve.linalg import checks
 from calsolve.linalg.bicg import BiCG
 from calsolve.linalg.cg import CG
 from calsolve.linalg.convert import as_matrix
-from calsolve.linalg.factor import lu_operator
+from calsolve.linalg.factor import LUOperator
 from calsolve.linalg.fixed import FixedSubspaces
 from calsolve.linalg.fom import FOM
 from calsolve.linalg.gauss_seidel import GaussSeidel
@@ -82,7 +82,7 @@ def as_preconditioner(M: Any, matrix: Matrix) -> Matrix | None:
                 "The Jacobi preconditioner needs the entries of A, with no zero on the diagonal."
             )
         return matrix.jacobi
-    inverse = as_matrix(lu_operator(M) if hasattr(M, "perm_r") else M, matrix.n, "preconditioner")
+    inverse = as_matrix(LUOperator(M) if hasattr(M, "perm_r") else M, matrix.n, "preconditioner")
     if inverse.n != matrix.n:
         raise ValueError(
             f"The preconditioner is {inverse.n}×{inverse.n}, but A is {matrix.n}×{matrix.n}."

@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from calsolve.linalg.arnoldi import arnoldi
-from calsolve.linalg.factor import factorise, lu_operator
+from calsolve.linalg.factor import LUOperator, factorise
 from calsolve.linalg.matrix import Matrix
 from calsolve.linalg.operators import Callback, Operator, TriangularInverse, multiply
 from calsolve.linalg.pytree import static
@@ -91,7 +91,7 @@ def _sparse(matrix: Matrix) -> InverseRoot:
     if factor is None or factor.pivots.min() <= 0 or (factor.lu.perm_r != factor.lu.perm_c).any():
         raise NotPositiveDefinite("its Cholesky factorisation meets a pivot that is not positive")
     C = (factor.lu.L @ scipy.sparse.diags_array(np.sqrt(factor.pivots))).tocsr()[factor.lu.perm_r]
-    R = lu_operator(factor.lu) @ aslinearoperator(C)
+    R = aslinearoperator(LUOperator(factor.lu)) @ aslinearoperator(C)
     return InverseRoot(Callback(R), factor.log_det)
 
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy.sparse.linalg import spilu
 
 from calsolve import calibrate, solve
 from calsolve.inference import nuts
@@ -36,6 +37,15 @@ def test_new_values_do_not_recompile(method, name, compilations, rng):
     count = len(compilations)
     work(1)
     assert len(compilations) == count > 0
+
+
+def test_the_same_ilu_preconditioner_does_not_recompile(compilations):
+    A, counts = poisson(11), []
+    ilu = spilu(A.tocsc(), drop_tol=0.1)
+    for _ in range(2):
+        solve(A, np.ones(121), steps=2, preconditioner=ilu, calibration="joint_scale")
+        counts.append(len(compilations))
+    assert counts[0] == counts[1]
 
 
 def test_cg_keeps_a_few_vectors_and_an_interval_builds_no_basis(monkeypatch):
