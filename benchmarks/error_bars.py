@@ -51,7 +51,7 @@ class System(NamedTuple):
         return calsolve.solve(self.A, b, preconditioner=self.M, **options)
 
 
-def systems(folder: Path | None) -> Iterator[System]:
+def systems(folder: Path | None, largest: float = np.inf) -> Iterator[System]:
     """Late is when noise reaches a relative residual of 1e-6. Early is a tenth of the way."""
     matrices = {
         "poisson(40)": linalg.poisson(40),
@@ -63,6 +63,8 @@ def systems(folder: Path | None) -> Iterator[System]:
     files = sorted(folder.glob("*.m[at][tx]")) if folder else []
     matrices |= {path.stem: calsolve.read_matrix(path) for path in files if "rhs" not in path.stem}
     for name, A in matrices.items():
+        if A.shape[0] > largest:
+            continue
         M = PRECONDITIONED.get(name)
         system = System(name, A, spilu(csc_array(A)) if M == "ilu" else M, splu(csc_array(A)), {})
         late = system.solve(np.random.default_rng(0).standard_normal(A.shape[0]), rtol=1e-6).steps
@@ -120,7 +122,7 @@ def stopping(folder: Path | None, trials: int) -> None:
             [_stopping_case(system, first, *pair) for pair in zip(b, x, strict=True)],
             [],
         )
-        for trial in range(2 * trials // 5):
+        for trial in range(trials // 5):
             b, x, tolerance, needed = cases[trial % 8]
             cal = calsolve.calibrate(system.A, probe_solver=system.lu, seed=index * trials + trial)
             post = system.solve(b, error_tol=tolerance, calibration=cal)
@@ -133,7 +135,7 @@ def stopping(folder: Path | None, trials: int) -> None:
             "steps needed": np.median(needed),
             "extra steps": np.median(extra),
         }
-    show(f"error_tol = 1e-5 ‖x‖, {2 * trials // 5} trials", pd.DataFrame(rows).T)
+    show(f"error_tol = 1e-5 ‖x‖, {trials // 5} trials", pd.DataFrame(rows).T)
 
 
 def _stopping_case(system: System, cal: Any, b: Any, x: Any) -> tuple[Any, Any, float, int]:
@@ -151,7 +153,7 @@ def models(folder: Path | None, trials: int) -> None:
     """Every calibration with its defaults, pooled over the systems and both stages."""
     names = "probes", "null_scale", "joint_scale", "energy", "lookahead"
     records = []
-    for index, system in enumerate(systems(folder)):
+    for index, system in enumerate(systems(folder, 10_000)):
         rng = np.random.default_rng(index)
         for trial in range(max(trials // 300, 1)):
             (b, x), probes = system.problems(rng), system.probes(1000 * index + trial)
@@ -206,9 +208,9 @@ def heating(folder: Path | None, trials: int) -> None:
 
 def components(folder: Path | None, trials: int) -> None:
     records = []
-    for index, system in enumerate(systems(folder)):
+    for index, system in enumerate(systems(folder, 1200)):
         rng = np.random.default_rng(index)
-        for trial in range(max(trials // 500, 1) if system.A.shape[0] < 10_000 else 0):
+        for trial in range(max(trials // 500, 1)):
             b, x = system.problems(rng)
             for stage, m in system.stages.items():
                 post = system.solve(b, steps=m, seed=1000 * index + trial)

@@ -8,7 +8,7 @@ from jax import Array
 from calsolve.linalg.arnoldi import preconditioned
 from calsolve.linalg.cg import search_basis
 from calsolve.linalg.gmres import GMRES, Cycle
-from calsolve.linalg.vectors import divide, magnitude
+from calsolve.linalg.vectors import divide
 
 
 class FOM(GMRES):
@@ -22,14 +22,6 @@ class FOM(GMRES):
         # The residual lies along the next basis vector. Where cos = 0 there is no iterate.
         size = jnp.where(cos == 0, 1.0, divide(cycle.size, jnp.abs(cos), cos != 0))
         return size, size * seen_v
-
-    @staticmethod
-    def coefficients(H: Array, j: Array) -> Array:
-        """The y with Hy = e₁ in the first j rows and columns."""
-        m, unit = H.shape[1], magnitude(H.ravel())
-        used = jnp.arange(m) < j
-        square = jnp.where(used & used[:, None], H[:m] / unit, jnp.eye(m))
-        return jnp.asarray(jnp.linalg.solve(square, jnp.eye(m)[0] * used) / unit)
 
     def test_basis(self, V: Array, r: Array) -> Array:
         if self.M is None:

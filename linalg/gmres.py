@@ -3,8 +3,7 @@
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, lax
 
 from calsolve.linalg.arnoldi import extend, preconditioned, require_basis_fits
 from calsolve.linalg.cg import search_basis
@@ -27,7 +26,6 @@ from calsolve.linalg.vectors import (
     Values,
     divide,
     hypot,
-    magnitude,
     norm,
     orthonormalise,
 )
@@ -89,7 +87,7 @@ class GMRES(Solver):
 
         def restart(old: Outer) -> Outer:
             cycle = self._cycle(old.r, old.size, stop.steps - old.steps, stop, reference)
-            y = self.coefficients(cycle.columns.T, cycle.j) * old.size
+            y = self._coefficients(cycle, stop) * old.size
             x = old.x + precondition(self.M, jnp.append(y, 0.0) @ cycle.rows)
             residual = r - self.A @ x
             size, steps = norm(residual), old.steps + cycle.j
@@ -153,12 +151,30 @@ class GMRES(Solver):
         """The norm of the iterate's residual, and what the probes see of it."""
         return cycle.size, cycle.size * cycle.seen
 
-    @staticmethod
-    def coefficients(H: Array, j: Array) -> Array:
-        """The y that minimises ‖e₁ − Hy‖ over the first j columns."""
-        m, unit = H.shape[1], magnitude(H.ravel())
-        Q, R = jnp.linalg.qr(jnp.where(jnp.arange(m) < j, H / unit, jnp.eye(m + 1, m, -1)))
-        return jnp.asarray(solve_triangular(R, Q[0]) / unit)
+    def _coefficients(self, cycle: Cycle, stop: Stop) -> Array:
+        """The y that minimises ‖e₁ − Hy‖, by Givens rotations of the columns in use.
+
+        Without the last rotation, the same steps solve the square system Hy = e₁.
+        """
+        m, j = self.size, cycle.j
+
+        def rotate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            i, system = state
+            pair = lax.dynamic_slice_in_dim(system, i, 2)
+            pivot = norm(pair[:, i])
+            cos, sin = divide(pair[:, i], pivot, pivot > 0)
+            rotated = jnp.stack([cos * pair[0] + sin * pair[1], cos * pair[1] - sin * pair[0]])
+            return i + 1, lax.dynamic_update_slice_in_dim(system, rotated, i, 0)
+
+        def substitute(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            i, y = state
+            row = system[i]
+            return i - 1, y.at[i].set(divide(row[m] - row[:m] @ y, row[i], row[i] != 0))
+
+        system = jnp.concatenate([cycle.columns.T, jnp.eye(m + 1, 1)], axis=1)
+        rotations = j if self.minimises_residual else j - 1
+        system = stop.loop(lambda state: state[0] < rotations, rotate, (0 * j, system), m)[1]
+        return stop.loop(lambda state: state[0] >= 0, substitute, (j - 1, jnp.zeros(m)), m)[1]
 
     def projection(self, matrix: Matrix, r: Array, steps: int) -> Projection:
         m = int(self.dimension(steps))

@@ -155,7 +155,7 @@ def test_indefinite_systems_are_solved_or_say_why_not(method):
 def test_stagnation(method):
     shift = np.roll(EYE, 1, axis=0)
     post = solve(shift, EYE[0], method=method, **({} if method == "bicg" else {"restart": 2}))
-    assert post.status == ("stagnated" if method == "gmres" else "breakdown")
+    assert post.status == ("breakdown" if method == "bicg" else "stagnated")
     assert honest(post, shift, EYE[0])
 
 
