@@ -180,7 +180,7 @@ def test_reads_what_scipy_writes_as_harwell_boeing(tmp_path):
         ("1.0,2\n3,\n", "line 2 has 1 values"),
         ("1.0,,2\n3,4,5\n", "line 1, a value is missing"),
         ("NA\n1\n", "'NA'"),
-        ("load\nabout 1.5\n2\n", "line 2, 'about 1.5'"),
+        ("load\nabout 1.5\n2\n", "line 2, 'about'"),
         ('load\n""\n2\n', "line 2, a value is missing"),
         ("\x1b[32m" + MTX, "must come before"),
         (b"\x89PNG\r\n\x1a\n\x00\x01", "no format"),
