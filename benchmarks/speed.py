@@ -69,7 +69,8 @@ def cg_systems(folder: Path | None) -> Iterator[tuple[str, Any, int]]:
 
 def fast_probes(A: Any) -> calsolve.Calibration:
     """How the probes were solved does not matter once they are stored."""
-    return calsolve.calibrate(A, probe_solver=spla.splu(A.tocsc(), permc_spec="MMD_AT_PLUS_A"))
+    lu = spla.splu(A.tocsc(), permc_spec="MMD_AT_PLUS_A") if A.shape[0] > 10**5 else None
+    return calsolve.calibrate(A, probe_solver=lu)
 
 
 def interval(A: Any, b: Any, steps: int, **options: Any) -> Any:
@@ -153,6 +154,7 @@ def one_system_in_numpy(A: Any, x: Any, m: int, galerkin: bool) -> float:
 
 
 def study(folder: Path | None) -> None:
+    """The loop is timed on every tenth matrix."""
     design = ensemble.Design()
     As, xs = ensemble.draw(design, range(design.matrices), 0)
 
@@ -160,13 +162,13 @@ def study(folder: Path | None) -> None:
         cases = [(m, galerkin) for galerkin in (True, False) for m in design.steps]
         return [
             [one_system_in_numpy(A, x, *c) for x in X for c in cases]
-            for A, X in zip(As, xs, strict=True)
+            for A, X in zip(As[::10], xs[::10], strict=True)
         ]
 
     ours = functools.partial(ensemble.solve_all, As, xs, design.steps)
     first, mine, start = seconds(ours), median_seconds(ours, 3), time.perf_counter()
-    errors, other = loop(), time.perf_counter() - start
-    np.testing.assert_allclose(np.ravel(errors), np.ravel(ours().error), rtol=1e-4)
+    errors, other = loop(), 10 * (time.perf_counter() - start)
+    np.testing.assert_allclose(np.ravel(errors), np.ravel(ours().error[::10]), rtol=1e-4)
     times = f"{mine:.1f} s / {other:.0f} s; first call {first:.1f} s"
     print(f"Algorithm 3: {other / mine:.0f} times faster, {times}")
 

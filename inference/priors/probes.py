@@ -98,7 +98,9 @@ class Probes(Calibration):
 
     def observe(self, residual: Values) -> Values:
         """The readings yᵢᵀr."""
-        return namespace(self.vectors, residual).asarray(self.vectors) @ residual
+        # Not `@`: BLAS would leave its threads spinning on the cores that the next solve needs.
+        xp = namespace(self.vectors, residual)
+        return xp.einsum("kn,n...->k...", xp.asarray(self.vectors), residual)
 
     def _law(self, size: Values) -> GammaRatio:
         scale = conjugate.update(self.alpha, self.beta, self.k, size)
