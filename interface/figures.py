@@ -124,14 +124,13 @@ def energy_errors(parts: Mapping[str, Part | None]) -> Figure:
     return figure
 
 
-def heating(parts: Mapping[int, Part], *, paper: bool = True) -> Figure:
-    """Figure 6: the paper's band of five standard deviations, or else the 90% band."""
+def heating(parts: Mapping[int, Part]) -> Figure:
+    """Figure 6: a band of five standard deviations, as the paper's text describes."""
     figure, (axes,) = panels(1, len(parts))
     for ax, (m, part) in zip(axes, parts.items(), strict=True):
         r, mu, width = part["r"], part["mu"], 5 * part["sigma"]
-        band = (mu - width, mu + width) if paper else (part["low"], part["high"])
-        ax.fill_between(r, *band, color=BLUE, alpha=0.3, lw=0, label="μ ± 5σ" if paper else "90%")
-        ax.plot(r, mu if paper else part["iterate"], color=BLUE, label="μ" if paper else "CG")
+        ax.fill_between(r, mu - width, mu + width, color=BLUE, alpha=0.3, lw=0, label="μ ± 5σ")
+        ax.plot(r, mu, color=BLUE, label="μ")
         ax.plot(r, part["exact"], "--", color="black", label="exact")
         held = heating_loss.coverage(part)
         ax.set(xlabel="radius r", ylabel="loss", title=f"m = {m}: a 90% band holds {held:.0%}")
