@@ -13,8 +13,11 @@ import calsolve
 from calsolve import conjugate, models
 from calsolve.inference import cases, nuts
 from calsolve.inference.case_checks import check_case
+from calsolve.inference.norm_checks import NORM_CHECKS
 from calsolve.linalg import convection_diffusion, poisson, random_spd
 from calsolve.linalg.convert import as_matrix
+from calsolve.linalg.methods import bind
+from calsolve.linalg.solver import Options
 from support import close, shared
 
 SIZE, STEPS = 60, 10
@@ -69,6 +72,22 @@ def test_rejects_the_euclidean_norm_for_the_a_norm():
     euclidean = make("null_scale").derivation
     found = failures(make("energy"), scale=euclidean.scale, squared_norm=euclidean.squared_norm)
     assert {"NUTS: s", "S ~ sχ²(50)"} <= found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prior", "wrong"),
+    [
+        ("probes", lambda seen: conjugate.update(0, 0, len(seen), np.sqrt(2 * seen @ seen))),
+        ("log_scale", lambda logs: (len(logs) - 1, logs.mean(), logs.std() / np.sqrt(len(logs)))),
+    ],
+    ids=["beta without the half", "the law of the mean for that of a new solve"],
+)
+def test_rejects_wrong_closed_forms_past_the_paper(prior, wrong, monkeypatch):
+    method = bind(as_matrix(random_spd(SIZE)), "cg", Options(STEPS))
+    assert NORM_CHECKS[prior](method, 0, 1e-3)
+    monkeypatch.setattr(conjugate, prior, wrong)
+    assert not NORM_CHECKS[prior](method, 0, 1e-3)
 
 
 def test_fit_gives_a_full_tree_for_krylov_errors(rng):
