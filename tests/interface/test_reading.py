@@ -379,3 +379,99 @@ def test_mutated_text_is_read_or_gets_our_own_message(file, text, edits, read):
     except ValueError as error:
         message = str(error)
     assert message.rstrip().endswith("."), message
+
+
+NOTES = [[""], ["ok"], ["", "see plan", "-"], ["fixed", "", ""], ["", "", "last"]]
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("notes", NOTES, ids="/".join)
+@pytest.mark.parametrize("name", ["note", ""])
+@pytest.mark.parametrize("place", range(4))
+def test_a_column_without_numbers_changes_nothing(place, name, notes, separator, file):
+    def sheet(header, *rows):
+        lines = [(header, name), *zip(rows, notes * len(rows), strict=False)]
+        cells = [[*line.split()[:place], note, *line.split()[place:]] for line, note in lines]
+        return file("".join(separator.join(row) + "\n" for row in cells))
+
+    same(read_matrix(sheet("col row value", *triplets(A, "{1} {0} {2}").splitlines())), A)
+    same(read_matrix(sheet("u v w", *(" ".join(map(str, row)) for row in A))), A)
+    if place or separator != "\t":  # a tab before a lone number is taken for an indent
+        same(read_vector(sheet("load", *map(str, B))), B)
+    if name or place < 2:  # an unnamed last column looks like R's header, which is one short
+        loads = sheet("node load", "10 1", "20 5", "35 7")
+        same(read_vector(loads), [1, 5, 7])
+        same(read_vector(loads, column="load"), [1, 5, 7])
+
+
+@pytest.mark.parametrize(("header", "row"), [(",,", ""), ("", ",,"), (",", ",,,"), ("", ",ok")])
+def test_the_header_and_the_rows_may_end_differently(header, row, file):
+    same(read_matrix(file(f"col,row,value{header}\n" + triplets(A, "{1},{0},{2}" + row))), A)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "col,row,value,note",
+        "id,col,row,value",
+        ",col,row,value",
+        "col,row",
+        "col,row,value\n,,N/m",
+        "col,row,value\nStiffness",
+        "# col row value note",
+    ],
+)
+@pytest.mark.parametrize("layout", [None, "triplets"])
+def test_a_header_of_triplets_that_does_not_fit_is_not_dropped(header, layout, file):
+    path = file(f"{header}\n" + triplets(abs(2 * A), "{1},{0},{2}"))
+    with pytest.raises(ValueError, match=r"line 1, .* column before the row.*column=\[1, 0, 2\]"):
+        read_matrix(path, layout=layout)
+    same(read_matrix(path, column=[1, 0, 2], layout="triplets"), abs(2 * A))
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("node,load,note", "{},{}"),
+        ("node load (kN)", "{} {}"),
+        ("node,load", "{},{},ok"),
+        ("node,load\n[-],[kN]", "{},{}"),
+    ],
+)
+def test_a_header_of_row_numbers_that_does_not_fit_is_not_dropped(header, row, file):
+    path = file("\n".join([header, *map(row.format, (10, 20, 35), (1, 5, 7))]))
+    with pytest.raises(ValueError, match=r"line 1, .* row numbers"):
+        read_vector(path)
+    same(read_vector(path, column=1), [1, 5, 7])
+
+
+@pytest.mark.parametrize(
+    "title", ["Stiffness,,", "Stiffness, N/m", "A, B, C, D", "row,col,value,note", "# by col, row"]
+)
+def test_titles_above_a_table_stay_titles(title, file):
+    same(read_vector(file(f"{title}\n" + "".join(f"{x},{y}\n" for x, y in TWO))), TWO)
+    same(read_matrix(file(f"{title}\n" + "".join(f"{x},{y},{z}\n" for x, y, z in A))), A)
+    if not title.startswith("#"):
+        same(read_matrix(file(f"{title}\n" + triplets(A, "{},{},{}"))), A)
+
+
+@pytest.mark.parametrize("note", ["fixed; see plan", "a|b", "a\tb", "nodes 3 4"])
+def test_a_note_does_not_decide_the_separator(note, file):
+    same(read_vector(file(f"load,note\n0.5,\n-7,{note}\n2.25,\n")), B)
+
+
+def test_row_labels_do_not_hide_a_header_that_does_not_fit(file):
+    lines = enumerate(triplets(A, "{1},{0},{2},ok").splitlines(), 1)
+    with pytest.raises(ValueError, match="column before the row"):
+        read_matrix(file("col,row,value\n" + "".join(f'"{i}",{line}\n' for i, line in lines)))
+
+
+def test_a_labelled_row_with_a_note_is_not_a_title(file):
+    same(read_vector(file("a,0.5,check\nb,-7\nc,2.25\n")), B)
+    same(read_vector(file("a,0.5\nb,-7\nc,2.25,check\n")), B)
+
+
+@pytest.mark.parametrize("content", ["0.5,,2.25\n", "u,v,note\n1.5,,a\n2,3,\n", "1.5,NA\n2,NA\n"])
+def test_a_missing_value_is_not_an_empty_column(content, file):
+    with pytest.raises(ValueError, match=r"on line \d, (a value is missing|'NA')"):
+        read_vector(file(content))

@@ -35,6 +35,8 @@ def pick(table: Array, header: Header | None, wanted: Column | Sequence[Column])
 def as_triplets(table: Dense, header: Header | None, symmetric: bool | None) -> Array:
     """The table read as triplets, in the order of columns that its header gives."""
     order = _triplet_order(table, header) if header else None
+    if header and not order:
+        _refuse_unused_order(table, header)
     return triplets.read(table[:, order] if order else table, symmetric)
 
 
@@ -47,11 +49,13 @@ def as_matrix(table: Dense, header: Header) -> Array:
     """A square table as it stands, or else triplets."""
     if _triplet_order(table, header):
         return as_triplets(table, header, None)
+    _refuse_unused_order(table, header)
     is_labelled = "" in header.names.values() or _counts(table[:, 0])
     if is_labelled or not is_square(table):
         table = as_dense(table, header)
     if not is_square(table):
         is_sparse = triplets.has_sizes(table) or triplets.could_be_matrix(table)
+        _refuse_unused_order(table, header)  # again, now that row labels are gone
         return triplets.read(table, None) if is_sparse else table
     if triplets.rivals_dense(table):
         raise ValueError(
@@ -70,8 +74,9 @@ def as_vectors(table: Dense, header: Header) -> Array:
             "its lines look like the row, column and value of a sparse array. To read it so, give "
             f"{choice('layout', 'triplets')}. If every column is a vector, give layout='dense'."
         )
-    table, kept = _without_index(table, header)
-    if min(table.shape) > 1 and (doubt := _doubt(table, kept)):
+    unused = _unused_index(table, header)
+    table, kept = (table, header) if unused else _without_index(table, header)
+    if min(table.shape) > 1 and (doubt := unused or _doubt(table, kept)):
         raise ValueError(
             f"{doubt}. Name the column of values, as in {_suggestion(kept)}. If every column is a "
             "vector, give layout='dense'."
@@ -110,10 +115,46 @@ def _suggestion(header: Header) -> str:
 
 def _triplet_order(table: Dense, header: Header) -> list[int] | None:
     """The places of the row, the column and the value, if the header names the first two."""
-    names = {k: name or "" for k, name in enumerate(_lower_names(header)) if name != ""}
+    if None in header.names.values():
+        return None
+    names = {k: name for k, name in enumerate(_lower_names(header)) if name}
     i, j = ([k for k, x in names.items() if kind.fullmatch(x)] for kind in (_ROW, _COLUMN))
     if len(names) == 3 and len(i) == len(j) == 1 and is_index(table[:, i + j]):
         return [*i, *j, *names.keys() - {*i, *j}]
+    return None
+
+
+def _words(line: str) -> list[str]:
+    return re.findall(r"[^\s,;|\"#%]+", line.lower())
+
+
+def _refuse_unused_order(table: Dense, header: Header) -> None:
+    """Refuse triplets below a line that puts the column first, but does not name their columns."""
+    for number, line in header.above:
+        kinds = "".join(
+            "c" if _COLUMN.fullmatch(x) else "r" if _ROW.fullmatch(x) else "-" for x in _words(line)
+        )
+        if "cr" in kinds and "rc" not in kinds and triplets.has_indices(table):
+            raise ValueError(
+                f"line {number}, {line.strip()[:40]!r}, puts the column before the row, but is not "
+                "a header with one name for each column, just above the numbers. Mend it, or give "
+                "the positions of the row, the column and the value, as in column=[1, 0, 2], with "
+                "layout='triplets'."
+            )
+
+
+def _unused_index(table: Dense, header: Header) -> str | None:
+    """A doubt, if a line above calls the first column row numbers, but does not name it."""
+    name, first = _lower_names(header)[0], table[:, 0]
+    is_marked = name is not None and _INDEX.fullmatch(name)
+    if is_marked or min(table.shape) < 2 or not is_index(first) or (np.diff(first) <= 0).any():
+        return None
+    for number, line in header.above:
+        if len(words := _words(line)) > 1 and _INDEX.fullmatch(words[0]) and name not in words:
+            return (
+                f"line {number}, {line.strip()[:40]!r}, may mark its first column as row numbers, "
+                "but is not a header with one name for each column, just above the numbers"
+            )
     return None
 
 

@@ -35,6 +35,8 @@ class Header(NamedTuple):
     """Whether the first column is written with digits alone."""
     numbered: bool = False
     """Whether a column of row numbers, named as such, has been dropped."""
+    above: Sequence[tuple[int, str]] = ()
+    """The numbered lines above the data. One may be a header that does not fit the columns."""
 
 
 class Contents(NamedTuple):

@@ -20,7 +20,7 @@ _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([ed][+-]?\d+)?|[ed][+-]?\d+)?", re.I
 
 
 def read(text: str) -> Contents:
-    """The numbers, shaped (rows, columns), and their header. Columns of words are dropped."""
+    """The numbers, shaped (rows, columns), and their header. Other columns are dropped."""
     if re.search(r"[0-9]", text) and not re.search(r"[^0-9.eE+\-\n ]", text):
         with contextlib.suppress(ValueError):  # the slow way names the line
             array = np.loadtxt(io.StringIO(text), ndmin=2)
@@ -34,10 +34,11 @@ def read(text: str) -> Contents:
     delimiter = _delimiter(data or [lines[-1][1]], lines[0][1])
     rows, names = _without_labels([(i, _cells(line, delimiter, i)) for i, line in lines])
     first_line = rows[0][0]
+    above = list(enumerate(text.split("\n", first_line)[: first_line - 1], 1))
     if all(_QUOTED_ROW_NUMBER.fullmatch(line) for i, line in lines if i >= first_line):
         names[0] = ""  # as R writes the names of rows
-    elif first_line > 1 and not any(names.values()):
-        names = _names_in_comment(text.split("\n", first_line)[first_line - 2], names)
+    elif above and not any(names.values()):
+        names = _names_in_comment(above[-1][1], names)
     mark = decimal_mark(
         ((i, cell) for i, cells in rows for cell in cells), expect_comma=delimiter == ";"
     )
@@ -48,7 +49,7 @@ def read(text: str) -> Contents:
                 f"line {i} has {len(cells)} values, but line {rows[0][0]} has {len(table[0])}."
             )
     whole = all(cells[0].isdigit() for _, cells in rows)
-    return Contents({"": np.array(table)}, Header(names, whole))
+    return Contents({"": np.array(table)}, Header(names, whole, above=above))
 
 
 def _names_in_comment(line: str, names: Names) -> Names:
@@ -75,6 +76,7 @@ def _delimiter(data: list[str], first_line: str) -> str | None:
     if declared := re.fullmatch(r'"?sep=(.)"?', first_line.strip(" "), re.I):
         return declared[1]
     bare = [re.sub(r'"[^"]*"', "0.0", line) for line in data]
+    bare = [re.sub(r", *[A-Za-z<].*", ",0.0", line) for line in bare]  # a note may hold any sign
     for delimiter in ";|\t":
         if any(delimiter in line for line in bare):
             return delimiter
@@ -102,16 +104,25 @@ def _cells(line: str, delimiter: str | None, index: int) -> list[str]:
         cells = next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True))
     except (csv.Error, ValueError) as error:
         raise ValueError(f"line {index} cannot be split into values ({error}).") from None
-    cells = [cell.strip() for cell in cells]
-    while len(cells) > 1 and not cells[-1]:
-        cells.pop()
-    return cells
+    return [cell.strip() for cell in cells]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    """The row without the empty cells at its end."""
+    end = len(cells)
+    while end > 1 and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _looks_numeric(cell: str) -> bool:
+    """Whether a cell is a number, or a mistyped one."""
+    return bool(_STARTS_AS_NUMBER.match(cell)) or to_float(cell) is not None
 
 
 def _is_word(cell: str) -> bool:
     """Whether a cell is a label, rather than a number, a mistyped number or a missing one."""
-    looks_numeric = _STARTS_AS_NUMBER.match(cell) or to_float(cell) is not None
-    return bool(cell) and not looks_numeric and not _MISSING.fullmatch(cell)
+    return bool(cell) and not _looks_numeric(cell) and not _MISSING.fullmatch(cell)
 
 
 def _is_title(cells: list[str], last: list[str]) -> bool:
@@ -119,6 +130,9 @@ def _is_title(cells: list[str], last: list[str]) -> bool:
     if len(last) == 1:
         cells = [" ".join(cells)]
     if len(cells) != len(last):
+        places = [[k for k, x in enumerate(row) if _looks_numeric(x)] for row in (cells, last)]
+        if places[0] == places[1] != [] and bool(cells[0]) == bool(last[0]):
+            return False  # the two differ only by a note
         return _is_word(cells[0]) or (not cells[0] and len(cells) > 1)
     # In doubt a row is data, so that a mistyped value is reported and not dropped.
     above_numbers = [cell for cell, below in zip(cells, last, strict=True) if not _is_word(below)]
@@ -127,21 +141,37 @@ def _is_title(cells: list[str], last: list[str]) -> bool:
 
 
 def _without_labels(rows: Rows) -> tuple[Rows, Names]:
-    """Drop titles, the header, an empty margin and columns of words. Name the other columns."""
+    """Drop titles, the header and columns that hold no numbers. Name the other columns."""
     if all(not cells[0] for _, cells in rows) and any(any(cells) for _, cells in rows):
         margin = min(next((k for k, x in enumerate(cells) if x), len(cells)) for _, cells in rows)
         rows = [(i, cells[margin:] or [""]) for i, cells in rows]
+    widths, rows = [len(cells) for _, cells in rows], [(i, _trimmed(cells)) for i, cells in rows]
     last = rows[-1][1]
     start = next((k for k, (_, cells) in enumerate(rows) if not _is_title(cells, last)), len(rows))
     if len(rows) > start + 1 and rows[start][1] == ["", *map(str, range(len(last) - 1))] != [""]:
-        start += 1  # the header that pandas writes for unnamed columns
+        start += bool(last[0])  # the header that pandas writes for unnamed columns
     header, body = rows[start - 1][1] if start else [], rows[start:]
-    labels = {k for k in range(len(last)) if all(_is_word("".join(c[k : k + 1])) for _, c in body)}
-    if not body or len(labels) == len(last):
+    width = max((len(cells) for _, cells in body), default=0)
+    kept = [k for k in range(width) if _holds_values(body, k)]
+    if not kept:
         raise ValueError("it holds no numbers.")
-    # A header that is one short may lack a name for the row labels, or may be a title.
-    padded = [*[None] * (len(last) - len(header)), *header]
-    has_labels = 0 in labels or all(cells[0].isdigit() for _, cells in body)
-    is_header = len(last) - has_labels <= len(header) <= len(last)
-    names = {k: padded[k] if is_header else None for k in range(len(last)) if k not in labels}
-    return [(i, [x for k, x in enumerate(cells) if k not in labels]) for i, cells in body], names
+    first = [cells[0] for _, cells in body]
+    # R gives its row labels no place in the header. Row numbers do not repeat, as indices do.
+    is_numbered = all(map(str.isdigit, first)) and (
+        width - 1 in kept or len(set(first)) == len(first)
+    )
+    names: Names = dict.fromkeys(kept)
+    if len(header) == width - 1 and (0 not in kept or is_numbered) and any(first):
+        names |= {k: header[k - 1] for k in kept if k}
+    elif kept[-1] < len(header) <= max(widths[start:]):  # or else it is a title
+        names = {k: header[k] for k in kept}
+    return [(i, [cells[k] for k in kept if k < len(cells)]) for i, cells in body], names
+
+
+def _holds_values(body: Rows, k: int) -> bool:
+    """Whether column ``k`` is meant for numbers, and is neither notes nor left empty."""
+    column = [cells[k] for _, cells in body if k < len(cells)]
+    if any(map(_looks_numeric, column)):
+        return True
+    is_gap_in_lone_row = len(body) == 1 and any(body[0][1][:k])
+    return not any(map(_is_word, column)) and (any(column) or is_gap_in_lone_row)
