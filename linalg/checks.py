@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from calsolve.linalg import cgroups
+from calsolve.linalg.containers import without_tensors
 from calsolve.linalg.deferred import jax, jax_is_loaded, jnp
 from calsolve.linalg.tracing import is_traced, xp
 from calsolve.linalg.vectors import Values, along_rows
@@ -50,6 +52,7 @@ def real_array(name: str, value: Any) -> Values:
         array = jnp.asarray(value)
         require_real(name, array)
         return array.astype(float)
+    value = without_tensors(name, value)
     try:
         values = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError:
@@ -157,13 +160,8 @@ def memory_limit() -> float:
         return math.inf
     import resource
 
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    try:
-        with open("/sys/fs/cgroup/memory.max") as file:
-            limits.append(int(file.read()))
-    except (OSError, ValueError):
-        pass  # no cgroup, or one with no limit
+    ram = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limits = ram, resource.getrlimit(resource.RLIMIT_AS)[0], cgroups.limit("memory")
     return min(limit for limit in limits if limit > 0)
 
 

@@ -6,6 +6,8 @@ import os
 import sys
 from typing import Any
 
+from calsolve.linalg import cgroups
+
 VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -23,12 +25,9 @@ def limit() -> int:
 
 @functools.cache
 def _quota() -> int:
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as file:
-            share, period = file.read().split()
-        return math.ceil(int(share) / int(period))
-    except (OSError, ValueError):
-        return 0  # no cgroup, or one with no limit
+    """The cores that our cgroup allows, rounded up, or 0 if it sets no limit."""
+    cores = cgroups.limit("cpu")
+    return math.ceil(cores) if cores < math.inf else 0
 
 
 @functools.cache

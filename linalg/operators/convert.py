@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from calsolve.linalg import checks
+from calsolve.linalg import checks, containers
 from calsolve.linalg.deferred import Array, jax
 from calsolve.linalg.operators import factor
 from calsolve.linalg.operators.base import Dense, Operator
@@ -18,11 +18,11 @@ from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.operators.structure import require_sound
 from calsolve.linalg.tracing import concrete_unless, is_traced
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import EPS
 
 
 def explicit_entries(name: str, A: Any) -> Entries:
     """A finite float64 copy of ``A``: a canonical CSR array if it is sparse, else a NumPy array."""
+    A = containers.without_tensors(name, A)
     if not scipy.sparse.issparse(A):
         return checks.real_array(name, A).copy()
     require_sound(name, A)
@@ -117,13 +117,15 @@ def _convert(A: Any, n: int | None, name: str) -> Matrix:
             return _with_diagonal(
                 from_function(A.__matmul__, A.shape[0], name), _sparse_diagonal(A)
             )
-        A = _jax_sparse_to_scipy(A)
-    entries = explicit_entries(name, A)
+    entries = explicit_entries(name, _jax_sparse_to_scipy(A) if _is_jax_sparse(A) else A)
     require_square(name, entries.shape)
     if is_traced(entries):
         return _with_diagonal(Matrix(Dense(entries), name=name), entries.diagonal())
-    dtype = getattr(A, "dtype", None)
-    stored = float(np.finfo(np.float32).eps) if dtype == np.float32 else EPS
+    stored = containers.roundoff(A)
+    # Symmetry is tested to stored^(2/3). In 16 bits that would be 1 to 4%, and would hand a real
+    # drift term to CG, so those types are allowed one unit in the last place and no more.
+    if stored > np.finfo(np.float32).eps:
+        stored **= 1.5
     return Matrix(Stored(entries), entries, name=name, stored=stored)
 
 
@@ -145,10 +147,15 @@ def _jax_sparse_to_scipy(A: Any) -> Entries:
         with concrete_unless():
             coo = A.to_bcoo() if hasattr(A, "to_bcoo") else A
             coo = coo.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
-        (row, column), data = np.asarray(coo.indices).T, np.asarray(coo.data)
+        (row, column), data = np.asarray(coo.indices).T, _widened(coo.data)
         real = (row < A.shape[0]) & (column < A.shape[1])  # the rest is padding
         return scipy.sparse.coo_array((data[real], (row[real], column[real])), shape=A.shape)
     if hasattr(A, "row"):
-        return scipy.sparse.coo_array((A.data, (A.row, A.col)), shape=A.shape)
+        return scipy.sparse.coo_array((_widened(A.data), (A.row, A.col)), shape=A.shape)
     kind = scipy.sparse.csc_array if type(A).__name__ == "CSC" else scipy.sparse.csr_array
-    return kind((A.data, A.indices, A.indptr), shape=A.shape)
+    return kind((_widened(A.data), A.indices, A.indptr), shape=A.shape)
+
+
+def _widened(data: Array) -> Entries:
+    """In double precision, since SciPy's sparse arrays take no 16-bit floats."""
+    return np.asarray(data, np.promote_types(data.dtype, float))

@@ -1,6 +1,8 @@
 """Systems and objects that SciPy's solvers take, and that must work here too."""
 
 import pickle
+import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import xarray as xr
+from jax.experimental.sparse import BCOO
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spilu, splu
 
-from calsolve import calibrate, read_matrix, read_vector, solve
+from calsolve import calibrate, certify, read_matrix, read_vector, solve
 from calsolve.linalg import convection_diffusion, poisson
 from support import close, shared
 
@@ -133,3 +137,123 @@ def test_a_right_hand_side_shaped_like_a_grid():
     with pytest.raises(TypeError, match=r"b\.ravel"):
         solve(lambda u: u - jnp.roll(u, 1, 1) / 2, B.reshape(5, 5))
     assert not solve(jax.jit(lambda u: A @ u), np.c_[B, B], steps=1).notes
+
+
+def rounded_unevenly(spacing):
+    """A with one entry off by one unit in the last place of a type with this spacing."""
+    matrix = A.copy()
+    matrix[0, 1] *= 1 + spacing
+    return matrix
+
+
+SINGLE, HALF, BRAIN = map(rounded_unevenly, (2.0**-23, 2.0**-10, 2.0**-7))
+CONTAINERS = {
+    "frame": (SINGLE, lambda x: pd.DataFrame(x.astype("f4"))),
+    "nullable": (SINGLE, lambda x: pd.DataFrame(x).astype("Float32")),
+    "sparse frame": (SINGLE, lambda x: pd.DataFrame(x).astype(pd.SparseDtype("f4", 0))),
+    "mixed": (SINGLE, lambda x: pd.DataFrame(x).astype({1: "f4", 2: "int64", 3: "Float64"})),
+    "xarray": (SINGLE, lambda x: xr.DataArray(x.astype("f4"))),
+    "rows": (SINGLE, lambda x: list(x.astype("f4"))),
+    "scalars": (SINGLE, lambda x: [list(row) for row in x.astype("f4")]),
+    "big-endian": (SINGLE, lambda x: x.astype(">f4")),
+    "float16": (HALF, lambda x: x.astype("f2")),
+    "bfloat16": (BRAIN, lambda x: jnp.asarray(x, jnp.bfloat16)),
+    "sparse bfloat16": (BRAIN, lambda x: BCOO.fromdense(jnp.asarray(x, jnp.bfloat16))),
+}
+
+
+@pytest.mark.parametrize("name", CONTAINERS)
+def test_symmetry_is_judged_at_the_precision_of_the_entries(name):
+    matrix, pack = CONTAINERS[name]
+    post = solve(pack(matrix), B, method="cg", rtol=1e-9)
+    close(post.mean, np.linalg.solve(matrix, B), 1e-7)
+    assert np.linalg.norm(post.mean - np.linalg.solve(matrix, B)) <= post.error_bound()
+    assert solve(A, B, method="cg", preconditioner=pack(matrix), steps=2).status.ok
+    with pytest.raises(ValueError, match="needs a symmetric"):
+        solve(pack(rounded_unevenly(0.5)), B, method="cg")
+
+
+@pytest.mark.parametrize("pack", [pd.DataFrame, xr.DataArray, list, np.ndarray.tolist])
+def test_float64_entries_keep_the_strict_test(pack):
+    with pytest.raises(ValueError, match="needs a symmetric"):
+        solve(pack(SINGLE), B, method="cg")
+
+
+@pytest.mark.parametrize(("dtype", "drift"), [(np.float16, 0.015), (jnp.bfloat16, 0.07)])
+def test_a_small_drift_in_16_bits_is_not_rounding(dtype, drift):
+    matrix = (A + drift * (np.triu(A, 1) - np.tril(A, -1))).astype(dtype)
+    with pytest.raises(ValueError, match="needs a symmetric"):
+        solve(matrix, B, method="cg")
+
+
+class Tensor:
+    """As much of a dense float32 ``torch.Tensor`` as calsolve uses."""
+
+    dtype = "torch.float32"
+
+    def __init__(self, values, requires_grad=False, device="cpu"):
+        self.values, self.ndim, self.requires_grad = values, values.ndim, requires_grad
+        self.device = SimpleNamespace(type=device)
+
+    def double(self):
+        return self
+
+    to_dense = double
+
+    def dense_dim(self):
+        return self.ndim
+
+    def is_complex(self):
+        return False
+
+    def numpy(self, force):
+        return self.values
+
+
+def test_tensors_without_torch(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(Tensor=Tensor))
+    post = solve(Tensor(SINGLE), Tensor(B), x0=Tensor(B), method="cg", rtol=1e-10)
+    close(post.mean, np.linalg.solve(SINGLE, B), 1e-8)
+    with pytest.raises(ValueError, match=r"^b is .* requires a gradient.*\.detach\(\)"):
+        solve(A, Tensor(B, requires_grad=True))
+    with pytest.raises(ValueError, match=r"^A is .*cuda.*\.cpu\(\)"):
+        solve(Tensor(A, device="cuda"), B)
+    monkeypatch.setitem(sys.modules, "torch", None)
+    assert solve(A, B).status.ok
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", ["dense", "rows", "coo", "uncoalesced", "csr", "csc", "bsr"])
+@pytest.mark.parametrize(("dtype", "matrix"), [("float32", SINGLE), ("bfloat16", BRAIN)])
+def test_torch_tensors(layout, dtype, matrix):
+    torch = pytest.importorskip("torch")
+    dense, b = torch.tensor(matrix, dtype=getattr(torch, dtype)), torch.tensor(B)
+    coo = dense.to_sparse()
+    tensor = {
+        "dense": lambda: dense,
+        "rows": lambda: list(dense),
+        "coo": lambda: coo,
+        "uncoalesced": lambda: torch.sparse_coo_tensor(
+            coo.indices().repeat(1, 2), coo.values().repeat(2) / 2
+        ),
+        "csr": dense.to_sparse_csr,
+        "csc": dense.to_sparse_csc,
+        "bsr": lambda: dense.to_sparse_bsr((5, 5)),
+    }[layout]()
+    options = {"method": "cg", "steps": 3}
+    post = solve(tensor, b.to_sparse(), x0=b.to(dense.dtype), preconditioner=tensor, **options)
+    same = np.asarray(matrix, jnp.dtype(dtype))
+    close(post.mean, solve(same, B, x0=B, preconditioner=same, **options).mean)
+    close(certify(tensor, b, b).error_bound(), certify(same, B, B).error_bound())
+
+
+def test_torch_tensors_that_cannot_be_read():
+    torch = pytest.importorskip("torch")
+    learnt = torch.nn.Parameter(torch.tensor(A))
+    for matrix in (learnt, learnt.to_sparse(), list(learnt)):
+        with pytest.raises(ValueError, match=r"^A is .* requires a gradient.*\.detach\(\)"):
+            solve(matrix, B)
+    with pytest.raises(ValueError, match=r"^x0 is .*'meta'.*\.cpu\(\)"):
+        solve(A, B, x0=torch.ones(25, device="meta"))
+    with pytest.raises(TypeError, match="complex"):
+        solve(torch.tensor(1j * A).conj(), B)
