@@ -10,6 +10,7 @@ The helpers live for one solve. There is no pool for a fork to lose or two solve
 
 import ctypes
 import functools
+import inspect
 import os
 import platform
 import sys
@@ -54,7 +55,7 @@ class Team:
 
     def __enter__(self) -> Self:
         _teams.add(self)
-        if len(self._board) > 2:
+        if len(self._board) > 2 and _threads_are_real():
             self.lead = self._lead_alone
         return self
 
@@ -83,6 +84,15 @@ class Team:
         _teams.discard(self)
         for helper in self._helpers:
             helper.join()
+
+
+def _threads_are_real() -> bool:
+    """Whether a new thread would run beside this one.
+
+    gevent and eventlet swap threads for coroutines, and ``get_ident`` for a function that tells
+    those apart. As a coroutine, a helper would spin for ever and never let the leader run.
+    """
+    return inspect.isbuiltin(threading.get_ident)
 
 
 def _closed(board: int, frame: int) -> None:

@@ -1,5 +1,7 @@
 """The compiled sweeps against NumPy, and how their threads behave."""
 
+import importlib.util
+import math
 import multiprocessing
 import os
 import signal
@@ -13,7 +15,7 @@ import pytest
 import scipy.sparse as sp
 
 from calsolve import solve
-from calsolve.linalg import poisson
+from calsolve.linalg import cgroups, checks, poisson
 from calsolve.linalg.kernels import products, team, threads, workspace
 from calsolve.linalg.kernels.storage import Storage
 from calsolve.linalg.kernels.workspace import WIDTHS, Product, Workspace
@@ -158,3 +160,109 @@ def test_ctrl_c_ends_a_solve_and_its_helpers(monkeypatch):
             answer()
     assert threading.active_count() == before
     assert np.isfinite(answer()[1])
+
+
+GREEN = """
+import os, numpy as np
+{before}
+import calsolve
+from calsolve.cli.terminal import progress_bar
+from calsolve.linalg.kernels import threads, workspace
+threads.limit, workspace.ALONE = lambda: 3, 0
+def answer(): return calsolve.solve(calsolve.linalg.poisson(100), np.ones(10_000), steps=30)
+{after}
+import sys; sys.stderr.isatty = lambda: True
+with progress_bar():
+    first = answer()
+if hasattr(os, "fork"):
+    if not os.fork():
+        os._exit(answer().error_bound() != first.error_bound())
+    assert os.wait()[1] == 0
+print(first.mean.sum().hex(), first.error_bound().hex())
+"""
+
+
+@pytest.mark.parametrize("when", ["before", "after"])
+@pytest.mark.parametrize(
+    ("library", "patch"),
+    [
+        ("gevent", "from gevent import monkey; monkey.patch_all()"),
+        ("eventlet", "import eventlet; eventlet.monkey_patch()"),
+    ],
+    ids=["gevent", "eventlet"],
+)
+@pytest.mark.usefixtures("three_threads")
+def test_coroutines_in_place_of_threads_give_the_same_result(library, patch, when):
+    if not importlib.util.find_spec(library):
+        pytest.skip(f"{library} is not installed")
+    program = GREEN.format_map({"before": "", "after": "", when: patch})
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True, timeout=120)
+    post = solve(poisson(100), np.ones(10_000), steps=30)
+    assert printed.split() == [post.mean.sum().hex(), post.error_bound().hex()]
+
+
+V2 = "30 23 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw\n"
+V1 = (
+    "33 32 0:30 {0} /sys/fs/cgroup/cpu,cpuacct rw - cgroup cgroup rw,cpu,cpuacct\n"
+    "35 32 0:32 {0} /sys/fs/cgroup/cpuset rw - cgroup cgroup rw,cpuset\n"
+    "36 32 0:33 {0} /sys/fs/cgroup/memory rw - cgroup cgroup rw,memory\n"
+    "42 32 0:39 / /sys/fs/cgroup/unified rw - cgroup2 cgroup2 rw\n"
+)
+IN_V1 = "4:memory:/job/step\n3:cpu,cpuacct:/job/step\n2:cpuset:/other\n0::/\n"
+
+
+def limits_v2(group, quota, memory):
+    return {f"{group}/cpu.max": f"{quota} 100000", f"{group}/memory.max": memory}
+
+
+def limits_v1(group, quota, memory):
+    return {
+        f"cpu,cpuacct/{group}/cpu.cfs_quota_us": quota,
+        f"cpu,cpuacct/{group}/cpu.cfs_period_us": 100000,
+        f"memory/{group}/memory.limit_in_bytes": memory,
+    }
+
+
+TREES = {
+    "v2 container": ("0::/\n", V2, limits_v2(".", 250000, 10**6)),
+    "v2 parent": (
+        "0::/job/step\n",
+        V2,
+        limits_v2("job", 250000, 10**6)
+        | limits_v2("job/step", "max", 10**7)
+        | limits_v2("other", 1000, 10),
+    ),
+    "v2 own": (
+        "0::/job/a:b\n",
+        V2,
+        limits_v2("job", 800000, "max") | limits_v2("job/a:b", 250000, 10**6),
+    ),
+    "v1 parent": (
+        IN_V1,
+        V1.format("/"),
+        limits_v1("job", 250000, 10**6)
+        | limits_v1("job/step", -1, 2**63 - 4096)
+        | limits_v1("other", 1000, 10),
+    ),
+    "v1 container": (IN_V1, V1.format("/job/step"), limits_v1(".", 250000, 10**6)),
+    "v1 inside a container": (IN_V1, V1.format("/job"), limits_v1("step", 250000, 10**6)),
+}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="memory is not checked on Windows")
+@pytest.mark.parametrize("name", TREES)
+def test_the_least_limit_of_all_enclosing_cgroups_holds(name, tmp_path, monkeypatch):
+    groups, mounts, limits = TREES[name]
+    files = {f"sys/fs/cgroup/{path}": f"{value}\n" for path, value in limits.items()}
+    for path, text in {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts, **files}.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(text)
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    assert threads._quota.__wrapped__() == 3
+    assert checks.memory_limit() == 10**6
+
+
+def test_a_system_without_cgroups_sets_no_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    assert cgroups.limit("memory") == math.inf
+    assert threads._quota.__wrapped__() == 0
