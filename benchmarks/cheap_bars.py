@@ -2,10 +2,12 @@
 
     python benchmarks/cheap_bars.py [SECTION ...] [--matrices FOLDER]
 
-The sections are regression, inverse, bounds, certificate, bands and cost. The default is all.
+The sections are regression, inverse, bounds, jumps, certificate, bands and cost.
+The default is all.
 """
 
 import argparse
+import itertools
 import statistics
 import time
 import warnings
@@ -20,7 +22,7 @@ import pandas as pd
 import pyamg
 import scipy.sparse as sp
 import scipy.stats
-from error_bars import KINDS, show, systems
+from error_bars import KINDS, System, show, systems
 from scipy.sparse.linalg import splu, spsolve
 
 import calsolve
@@ -256,6 +258,36 @@ def _bounds_case(system: Any, ready: dict[str, Any], b: Any, x: Any) -> dict[str
     }
 
 
+def jumps(folder: Path | None) -> None:
+    """How often `adaptive` meets its tolerance where the conductivity jumps, with Jacobi."""
+    rng, rows = np.random.default_rng(11), []
+    i, j = np.indices((SIZE, SIZE))
+    media = [
+        (i % 10 > 5) & (j % 10 > 5),
+        i // 5 % 2,
+        np.kron(rng.random((8, 8)) < 0.3, i[:5, :5] < 5),
+    ]
+    step, eye = sp.eye_array(SIZE - 1, SIZE, k=1) - sp.eye_array(SIZE - 1, SIZE), sp.eye_array(SIZE)
+    gradient = sp.vstack([sp.kron(step, eye), sp.kron(eye, step)]).tocsr()
+    for jump, stiff in itertools.product((1e2, 1e4, 1e6, 1e8), media):
+        faces = 2 / (abs(gradient) @ np.where(stiff, 1 / jump, 1.0).ravel())
+        A = gradient.T @ sp.diags_array(faces) @ gradient + sp.diags_array(1.0 * (i == 0).ravel())
+        b, x = System("", A, "jacobi", splu(A.tocsc()), {}).problems(rng)
+        size = np.sqrt((x * b).sum(axis=0))
+        for tolerance in (1e-1, 1e-2, 1e-3, 1e-5):
+            post = solve(
+                A, b / size, preconditioner="jacobi", calibration="adaptive", error_tol=tolerance
+            )
+            e = x / size - post.mean
+            excess = np.sqrt((e * (A @ e)).sum(axis=0)) / tolerance
+            rows += [(jump, *pair) for pair in zip(KINDS, excess, strict=True)]
+    table = pd.DataFrame(rows, columns=["jump", "b", "excess"])
+    table["met"] = table["excess"] <= 1
+    summary = {"runs": ("met", "size"), "met": ("met", "sum"), "worst": ("excess", "max")}
+    for by in ("jump", "b"):
+        show(f"adaptive's error over its tolerance, by {by}", table.groupby(by).agg(**summary))
+
+
 def certificate(folder: Path | None) -> None:
     """How often a certified μ exceeds an eigenvalue hidden below a spectrum in [1, 30]."""
     rows = {}
@@ -354,7 +386,7 @@ def cost(folder: Path | None) -> None:
     show("cost", pd.Series(rows).to_frame("ratio"))
 
 
-SECTIONS = {f.__name__: f for f in (regression, inverse, bounds, certificate, bands, cost)}
+SECTIONS = {f.__name__: f for f in (regression, inverse, bounds, jumps, certificate, bands, cost)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -26,6 +26,10 @@ class Adaptive(Calibration):
     assumption: ClassVar[str] = (
         "the error does not stall after the steps seen; if it does, the upper end is far too low"
     )
+    stopping_note: ClassVar[str] = (
+        "The solve stopped on an estimate of its error, so it may have missed error_tol. For a "
+        "bound that holds even if the error stalls, use calibration='radau'."
+    )
     accepts: ClassVar[tuple[str, ...]] = ()
     needs_definite: ClassVar[bool] = True
 

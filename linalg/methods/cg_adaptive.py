@@ -3,6 +3,10 @@
 Step j lowers ‖e‖²_A by Δⱼ = γⱼ rⱼᵀMrⱼ, so after step k the sum Cⱼ = Δⱼ + … + Δₖ is a lower bound on
 ‖eⱼ‖²_A. It is accepted as an estimate once the newest Δ, times the most by which an earlier Δ
 understated what followed it, is at most a share τ of it.
+
+That rule is fooled when the error stalls, as it does on a medium with stiff inclusions. The
+residual often stays large there, so we add a guard: the error that is left is never taken to be a
+smaller share of the progress made than the residual is of the first one.
 """
 
 from typing import NamedTuple
@@ -34,6 +38,9 @@ class _Sums(NamedTuple):
     accepted: Array
     latest: Array
     """Cⱼ of the last of those."""
+    progress: Array
+    """C₀ / ‖r₀‖², which the ring may have forgotten."""
+    first_size: Array
 
 
 class AdaptiveCG(CG):
@@ -47,12 +54,12 @@ class AdaptiveCG(CG):
         waiting = jnp.where(index >= old.accepted, sums, 0.0).max()
         start = jnp.where(earlier & (waiting <= MEMORY * sums), index, 0).max()
         safety = divide(sums, drops, earlier & (index >= start) & (drops > 0)).max()
-        passes = (
-            earlier & (index >= old.accepted) & (safety * drop <= TAU * (sums - drop)) & (drop > 0)
-        )
+        progress = old.progress + divide(drop, old.first_size**2, old.first_size > 0)
+        left = jnp.maximum(safety * drop, progress * old.state.size**2)
+        passes = earlier & (index >= old.accepted) & (left <= TAU * (sums - drop)) & (drop > 0)
         accepted = jnp.maximum(jnp.where(passes, index + 1, 0).max(), old.accepted)
         latest = jnp.where(passes.any(), jnp.where(passes, sums, jnp.inf).min(), old.latest)
-        return _Sums(new, index, drops, sums, accepted, latest)
+        return _Sums(new, index, drops, sums, accepted, latest, progress, old.first_size)
 
     def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
         if r.ndim > 1:
@@ -73,7 +80,8 @@ class AdaptiveCG(CG):
         first = first._replace(
             flag=stop.overrule(first.flag, first.size, jnp.asarray(jnp.inf), reference)
         )
-        start = _Sums(first, (ring - 1).astype(int), ring, ring, first.steps, jnp.asarray(jnp.inf))
+        unused, unknown = (ring - 1).astype(int), jnp.asarray(jnp.inf)
+        start = _Sums(first, unused, ring, ring, first.steps, unknown, ring[0], first.size)
         end = stop.loop(lambda s: stop.allows(s.state.flag, s.state.steps), step, start)
         x, steps, flag = end.state.x, end.state.steps, end.state.flag
         own, end, reference = lax.stop_gradient((self, end, reference))

@@ -71,7 +71,7 @@ def test_radau_is_refused_where_its_eigenvalue_is_not_the_right_one():
     with pytest.raises(ValueError, match="no preconditioner"):
         solve(A, B, preconditioner="jacobi", calibration=calibrate(A, "radau"))
     with pytest.raises(ValueError, match="another preconditioner"):
-        solve(A, B, calibration=calibrate(A, "radau", preconditioner="jacobi"))
+        solve(A, B, calibration=calibrate(A, "radau", preconditioner=PRECONDITIONERS["dense"]))
     with pytest.warns(RuntimeWarning, match="indefinite"):
         calibrate(A - 2 * np.eye(N), "radau")
 
@@ -90,26 +90,26 @@ def test_a_certificate_is_wrong_no_more_often_than_it_says(monkeypatch):
     assert not plausible(0.6)
 
 
-def first_accepted(drops, m):
-    """The step at which the published algorithm accepts an estimate for iterate m."""
+def first_accepted(drops, residuals, m):
+    """The step at which the published algorithm, guarded, accepts an estimate for iterate m."""
     waiting = 0
     for k in range(1, len(drops)):
         sums = np.cumsum(drops[k::-1])[::-1]
         start = max(np.flatnonzero(sums[waiting] <= 1e-4 * sums), default=0)
         safety = (sums / drops[: k + 1])[start:k].max()
-        while waiting < k and safety * drops[k] <= 0.25 * (sums[waiting] - drops[k]):
+        left = max(safety * drops[k], sums[0] * (residuals[k] / residuals[0]) ** 2)
+        while waiting < k and left <= 0.25 * (sums[waiting] - drops[k]):
             waiting += 1
         if waiting > m:
             return k + 1, np.sqrt(sums[m])
 
 
 @pytest.mark.parametrize("m", [0, 2, 7])
-def test_adaptive_is_the_published_algorithm(m, rng):
+def test_adaptive_is_the_published_algorithm_with_a_guard(m, rng):
     matrix, b = spd(rng), B[:, 0]
-    errors = [
-        sizes(solve(matrix, b, steps=j, calibration="lookahead"), b, matrix) for j in range(18)
-    ]
-    ahead, lower = first_accepted(-np.diff(np.square(errors)), m)
+    posts = [solve(matrix, b, steps=j, calibration="lookahead") for j in range(18)]
+    drops = -np.diff([sizes(post, b, matrix) ** 2 for post in posts])
+    ahead, lower = first_accepted(drops, [post.residual_norm for post in posts], m)
     post = solve(matrix, b, steps=m, calibration="adaptive")
     assert (post.steps, post.products.solve, post.guaranteed) == (m, ahead + 1, False)
     close(post.error_interval(), [lower, lower / np.sqrt(0.75)], 1e-6)
@@ -124,6 +124,21 @@ def test_adaptive_stops_on_its_estimate_and_can_be_fooled(rng):
     post = solve(stalls, b, error_tol=1e-4, calibration="adaptive")
     assert sizes(post, b, stalls) > 100 * post.error_bound()
     assert "No guarantee" in post.notes[0]
+    assert "stopped on an estimate" in post.notes[1]
+
+
+@pytest.mark.parametrize("jump", [1e4, 1e8])
+def test_adaptive_goes_on_while_the_residual_is_large(jump):
+    """Stiff stretches of a rod make CG's error stall."""
+    stiffness = np.where(np.arange(120) % 20 >= 12, jump, 1.0)
+    strain = np.eye(120) - np.eye(120, k=-1)
+    rod, b = strain.T @ (stiffness[:, None] * strain), np.ones(120)
+    options = {"preconditioner": "jacobi", "calibration": "adaptive"}
+    tolerance = 0.05 * np.sqrt(b @ np.linalg.solve(rod, b))
+    post = solve(rod, b, error_tol=tolerance, **options)
+    assert (post.status, sizes(post, b, rod) <= tolerance) == ("converged", True)
+    early = solve(rod, b, steps=3, **options)
+    assert sizes(early, b, rod) <= early.error_bound()
 
 
 @pytest.mark.parametrize("name", ["radau", "adaptive"])
