@@ -1,7 +1,8 @@
 """A run inside ``jit``, ``vmap`` or ``grad``, with the right derivative for how it ended.
 
 A truncated run is differentiated through its steps. A converged one stands for A⁻¹b, and is
-differentiated as that: its steps span only what this b needed, which is nothing for b = 0.
+differentiated as that: its steps span only what this b needed, which is nothing for b = 0
+or for a warm start at the solution.
 """
 
 import functools
@@ -15,7 +16,7 @@ from calsolve.linalg.methods.cg import CG
 from calsolve.linalg.methods.fused.dispatch import run
 from calsolve.linalg.methods.gmres import GMRES, default_size
 from calsolve.linalg.methods.minres import MINRES
-from calsolve.linalg.methods.refinement import Round, correct, moved, refine
+from calsolve.linalg.methods.refinement import Round, correct, moved, refine, residual_is_noise
 from calsolve.linalg.methods.solver import Flag, Goal, Run, Solver, Stop
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.vectors import Mask, Values
@@ -53,7 +54,7 @@ def traced_run(
         A, constants, probes = lax.stop_gradient((matrix.operator, (solver, b, final), goal.probes))
         rows = Matrix(A, precision=matrix.precision) if matrix.traced else matrix
         final, corrected, *_ = refine(rows, *constants, steps, goal._replace(probes=probes))
-    done = _has_converged(final, 1e-10)
+    done = _has_converged(final, 1e-10) | residual_is_noise(matrix, lax.stop_gradient(b), final)
     unknown = ~done & (corrected | (goal.given and not recorded))
     exact = _implicit(matrix, M, solver, b, final.x, done, unknown)
     extra = jax.tree.map(lambda x, y: jnp.where(done, x, y), final.extra, first.extra)

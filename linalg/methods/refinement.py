@@ -20,11 +20,15 @@ SLACK = 64
 """How many units of roundoff a row may be off by, and count as solved."""
 
 
+def _is_small(matrix: Matrix, result: Run) -> Values:
+    """Small backward error alone is no proof of a solution: a singular matrix gives it too."""
+    return result.residual_norm <= max(1e-6, 1e3 * matrix.precision) * result.b_norm
+
+
 def _looks_solved(matrix: Matrix, result: Run) -> Values:
-    """The test by norms. Small backward error alone is no proof: a singular matrix gives it too."""
-    small = result.residual_norm <= max(1e-6, 1e3 * matrix.precision) * result.b_norm
+    """The test by norms."""
     tiny = result.residual_norm <= 32 * matrix.precision * result.b_norm
-    return tiny | small & (result.flag >= Flag.SOLVED)
+    return tiny | _is_small(matrix, result) & (result.flag >= Flag.SOLVED)
 
 
 def _noise(matrix: Matrix, b: Values, x: Values) -> Values:
@@ -33,12 +37,18 @@ def _noise(matrix: Matrix, b: Values, x: Values) -> Values:
     return SLACK * matrix.precision * (matrix.magnitudes(x) + xp.abs(b) + lightest)
 
 
+def residual_is_noise(matrix: Matrix, b: Values, result: Run) -> Values:
+    """Whether rounding explains each column's residual in every row, however the run ended."""
+    small = _is_small(matrix, result)
+    if confirmed(~small):
+        return small
+    return small & (xp.abs(result.residual) <= _noise(matrix, b, result.x)).all(axis=0)
+
+
 def at_rounding_level(matrix: Matrix, b: Values, result: Run) -> Values:
     """Whether each column is solved, in every row, as well as the products allow."""
     solved = _looks_solved(matrix, result)
-    if not solved.any():
-        return solved
-    return solved & (xp.abs(result.residual) <= _noise(matrix, b, result.x)).all(axis=0)
+    return solved & residual_is_noise(matrix, b, result) if solved.any() else solved
 
 
 def _balanced_norm(matrix: Matrix, x: Values) -> Values:

@@ -77,3 +77,15 @@ def test_both_modes_through_a_linear_operator(steps):
     expected = jacobian(SYMMETRIC, jax.jacfwd)
     close(jacobian(aslinearoperator(SYMMETRIC), jax.jacfwd), expected)
     close(jacobian(LinearOperator((16, 16), SYMMETRIC.__matmul__), jax.jacrev), expected)
+
+
+@pytest.mark.parametrize("options", [{"steps": 2}, {"steps": 2, "method": "gmres"}, {"rtol": 1e-8}])
+@pytest.mark.parametrize("shift", [0, -0.7639], ids=["easy", "ill-conditioned"])
+def test_a_warm_start_at_the_solution_has_the_gradient_of_the_inverse(shift, options):
+    A = SYMMETRIC + shift * np.eye(16)
+    b = A @ (x := np.linalg.solve(A, ONES + WEIGHTS)) * (1 + 2e-15 * WEIGHTS)
+    options = {"calibration": calibrate(A), **options}
+    gradient = jax.grad(lambda b, x0: WEIGHTS @ solve(A, b, x0=x0, **options).mean, (0, 1))
+    by_b, by_start = jax.jit(gradient)(b, x)
+    close(by_b, np.linalg.solve(A, WEIGHTS), 1e-7)
+    assert not by_start.any()
