@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 from calsolve.linalg.deferred import Array, jnp
 from calsolve.linalg.methods.arnoldi import preconditioned
 from calsolve.linalg.methods.cg import search_basis
+from calsolve.linalg.methods.shadow import is_lost, new_shadow
 from calsolve.linalg.methods.solver import Correction, Flag, Options, Solver, Stop, first_flag
 from calsolve.linalg.operators.base import Operator, Product, precondition
 from calsolve.linalg.operators.matrix import Matrix
@@ -19,12 +20,14 @@ class State(NamedTuple):
     shadow_r: Array
     shadow_p: Array
     rho: Array
+    renewed: Array
+    """Whether the shadow residual was replaced after the last step."""
     steps: Array
     flag: Array
 
 
 class BiCG(Solver):
-    """V = M K_m(AM, r₀) and W = K_m((AM)ᵀ, r₀). Short recurrences, but it can break down."""
+    """V = M K_m(AM, r₀) and W = K_m((AM)ᵀ, r₀). The recurrences are short."""
 
     name: ClassVar[str] = "bicg"
     accepts: ClassVar[tuple[str, ...]] = ("preconditioner",)
@@ -45,7 +48,7 @@ class BiCG(Solver):
         AM = preconditioned(self.A, self.M)
 
         def step(state: State) -> State:
-            y, r, p, shadow_r, shadow_p, rho, steps, flag = state
+            y, r, p, shadow_r, shadow_p, rho, renewed, steps, flag = state
             Ap, running = AM @ p, flag == Flag.RUNNING
             curvature = dot(shadow_p, Ap)
             lost = jnp.abs(curvature) <= EPS * dot(jnp.abs(shadow_p), jnp.abs(Ap))
@@ -57,14 +60,18 @@ class BiCG(Solver):
             delta = divide(rho_new, rho, moves)
             flag = first_flag(
                 (~running, flag),
-                (~moves, Flag.BREAKDOWN),
+                (~moves, jnp.where(renewed, int(Flag.BREAKDOWN), flag)),
                 (moves, stop.flag(root(dot(r, r)), stop.observe(r), reference)),
             )
+            renew = ~moves | is_lost(rho_new, jnp.abs(rho))
+            shadow_r, delta = jnp.where(renew, new_shadow(r), shadow_r), delta * ~renew
             p, shadow_p = r + delta * p, shadow_r + delta * shadow_p
-            return State(y, r, p, shadow_r, shadow_p, rho_new, steps + moves, flag)
+            return State(
+                y, r, p, shadow_r, shadow_p, dot(shadow_r, r), renew, steps + running, flag
+            )
 
         flag = stop.flag(root(dot(r, r)), stop.observe(r), reference)
-        start = State(0 * r, r, r, r, r, dot(r, r), jnp.zeros_like(flag), flag)
+        start = State(0 * r, r, r, r, r, dot(r, r), jnp.zeros_like(flag, bool), 0 * flag, flag)
         end = stop.loop(lambda state: stop.allows(state.flag, state.steps), step, start)
         return Correction(precondition(self.M, end.y), end.steps, end.flag, 2 * end.steps)
 

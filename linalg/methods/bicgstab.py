@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple, Self
 
 from calsolve.linalg.deferred import Array, jnp
+from calsolve.linalg.methods.shadow import is_lost, new_shadow
 from calsolve.linalg.methods.solver import Correction, Flag, Options, Solver, Stop, first_flag
 from calsolve.linalg.operators.base import Operator, precondition
 from calsolve.linalg.operators.matrix import Matrix
@@ -13,13 +14,16 @@ class State(NamedTuple):
     x: Array
     r: Array
     p: Array
+    shadow: Array
     rho: Array
+    renewed: Array
+    """Whether the shadow residual was replaced after the last step."""
     steps: Array
     flag: Array
 
 
 class BiCGStab(Solver):
-    """Short recurrences with no transpose, at two products a step. It can break down."""
+    """Short recurrences with no transpose, at two products a step."""
 
     name: ClassVar[str] = "bicgstab"
     accepts: ClassVar[tuple[str, ...]] = ("preconditioner",)
@@ -33,13 +37,11 @@ class BiCGStab(Solver):
         return cls(matrix.operator, M.operator if M else None)
 
     def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
-        shadow = r
-
         def judge(r: Array) -> Array:
             return stop.flag(root(dot(r, r)), stop.observe(r), reference)
 
         def step(state: State) -> State:
-            x, r, p, rho, steps, flag = state
+            x, r, p, shadow, rho, renewed, steps, flag = state
             Mp, running = precondition(self.M, p), flag == Flag.RUNNING
             v = self.A @ Mp
             curvature = dot(shadow, v)
@@ -58,13 +60,17 @@ class BiCGStab(Solver):
             beta = divide(new, rho, moves) * divide(alpha, omega, omega != 0)
             flag = first_flag(
                 (~running, flag),
-                (~moves, Flag.BREAKDOWN),
+                (~moves, jnp.where(renewed, int(Flag.BREAKDOWN), flag)),
                 (judge(r) != Flag.RUNNING, judge(r)),
                 (omega == 0, Flag.BREAKDOWN),
             )
-            return State(x, r, r + beta * (p - omega * v), new, steps + moves, flag)
+            renew = ~moves | is_lost(new, jnp.abs(rho))
+            shadow = jnp.where(renew, new_shadow(r), shadow)
+            p = jnp.where(renew, r, r + beta * (p - omega * v))
+            return State(x, r, p, shadow, dot(shadow, r), renew, steps + running, flag)
 
-        start = State(0 * r, r, r, dot(r, r), 0 * judge(r), judge(r))
+        flag = judge(r)
+        start = State(0 * r, r, r, r, dot(r, r), jnp.zeros_like(flag, bool), 0 * flag, flag)
         end = stop.loop(lambda state: stop.allows(state.flag, state.steps), step, start)
         return Correction(end.x, end.steps, end.flag, 2 * end.steps)
 

@@ -157,7 +157,7 @@ def test_indefinite_systems_are_solved_or_say_why_not(method):
 def test_stagnation(method):
     shift = np.roll(EYE, 1, axis=0)
     post = solve(shift, EYE[0], method=method, **({} if method == "bicg" else {"restart": 2}))
-    assert post.status == ("breakdown" if method == "bicg" else "stagnated")
+    assert post.status == ("converged" if method == "bicg" else "stagnated")
     assert honest(post, shift, EYE[0])
 
 
@@ -256,3 +256,17 @@ def test_every_option_changes_the_result(common, option):
         return np.r_[post.mean, post.error_bound(), post.std]
 
     assert not np.allclose(result(**common), result(**common | option), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("method", ["bicg", "bicgstab"])
+@pytest.mark.parametrize("kind", ["boundary rows", "scaled boundary rows", "saddle point"])
+def test_a_breakdown_in_the_first_steps_is_recovered_from(kind, method, backend):
+    A = 2.5 * np.eye(24) - np.eye(24, k=1) - np.eye(24, k=-1)
+    if kind == "saddle point":  # bᵀAb = 0
+        A[:3, :3], A[:3, 3:12:3], A[3:12:3, :3] = 0, np.eye(3), np.eye(3)
+    else:
+        A[:3] = np.eye(3, 24) * (1 if kind == "boundary rows" else 0.7)
+    b = np.c_[np.r_[0.3, 1.1, 0.9, np.zeros(21)], np.ones(24)]
+    post = solve(A, b, method=method, rtol=1e-10)
+    assert post.status == "converged"
+    close(post.mean, np.linalg.solve(A, b), 1e-8)

@@ -16,6 +16,7 @@ from calsolve.linalg.methods.fused.columns import (
     inner,
     inner_with_scale,
 )
+from calsolve.linalg.methods.shadow import is_lost
 from calsolve.linalg.methods.solver import Correction, Flag
 from calsolve.linalg.vectors import EPS
 
@@ -55,17 +56,21 @@ def iterate(solver: BiCG, system: System, r: Block) -> Correction:
     residuals = space.sweep(_residuals, r, shadow, Ap, back, m, after=transposed)
     directions = space.sweep(_directions, x, p, Mp, shadow_p, r, shadow, m)
 
-    def column(limits: Limits) -> Recurrence:
+    def column(index: int, limits: Limits) -> Recurrence:
         (rho,) = yield start, ()
-        steps, flag = 0, limits.flag(math.sqrt(rho), read)
+        steps, flag, renewed = 0, limits.flag(math.sqrt(rho), read), False
         while not flag and steps < limits.steps:
             curvature, scale = yield product, ()
-            if not (abs(curvature) > EPS * scale and rho):
-                return End(steps, Flag.BREAKDOWN)
-            gamma = rho / curvature
+            moves = abs(curvature) > EPS * scale and rho != 0
+            if renewed and not moves:
+                return End(steps + 1, Flag.BREAKDOWN)
+            gamma = rho / curvature if moves else 0.0
             rr, new = yield residuals, (gamma,)
-            yield directions, (gamma, new / rho)
-            rho, steps, flag = new, steps + 1, limits.flag(math.sqrt(rr), read)
+            yield directions, (gamma, new / rho if moves else 0.0)
+            renewed = not moves or bool(is_lost(new, abs(rho)))
+            rho = system.start_again(index, r, p, Mp, shadow, shadow_p) if renewed else new
+            steps, flag = steps + 1, limits.flag(math.sqrt(rr), read)
         return End(steps, flag)
 
-    return correction(x, in_step([column(limits) for limits in system.limits], space.width), 2)
+    columns = [column(*pair) for pair in enumerate(system.limits)]
+    return correction(x, in_step(columns, space.width), 2)

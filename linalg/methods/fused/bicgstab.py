@@ -16,6 +16,7 @@ from calsolve.linalg.methods.fused.columns import (
     inner,
     inner_with_scale,
 )
+from calsolve.linalg.methods.shadow import is_lost
 from calsolve.linalg.methods.solver import Correction, Flag
 from calsolve.linalg.vectors import EPS
 
@@ -58,24 +59,27 @@ def iterate(solver: BiCGStab, system: System, r: Block) -> Correction:
     second_half = space.sweep(_second_half, x, r, Mp, Mr, t, shadow)
     direction = space.sweep(_direction, p, Mp, r, v, m)
 
-    def column(limits: Limits) -> Recurrence:
+    def column(index: int, limits: Limits) -> Recurrence:
         (rho,) = yield start, ()
-        steps, flag = 0, limits.flag(math.sqrt(rho), read)
+        steps, flag, renewed = 0, limits.flag(math.sqrt(rho), read), False
         while not flag and steps < limits.steps:
             curvature, scale = yield product, ()
-            if not (abs(curvature) > EPS**2 * scale and rho):
-                return End(steps, Flag.BREAKDOWN)
-            alpha = rho / curvature
+            moves = abs(curvature) > EPS**2 * scale and rho != 0
+            if renewed and not moves:
+                return End(steps + 1, Flag.BREAKDOWN)
+            alpha = rho / curvature if moves else 0.0
             (rr,) = yield first_half, (alpha,)
             enough = limits.flag(math.sqrt(rr), read)
             tr, tt = yield fit, ()
-            omega = tr / tt if tt > 0 and not enough else 0.0
+            omega = tr / tt if moves and tt > 0 and not enough else 0.0
             rr, new = yield second_half, (alpha, omega)
             steps, flag = steps + 1, limits.flag(math.sqrt(rr), read)
-            if flag or not omega:
+            if flag or (moves and not omega):
                 return End(steps, flag or Flag.BREAKDOWN)
-            yield direction, (new / rho * (alpha / omega), omega)
-            rho = new
+            yield direction, (new / rho * (alpha / omega) if moves else 0.0, omega)
+            renewed = not moves or bool(is_lost(new, abs(rho)))
+            rho = system.start_again(index, r, p, Mp, shadow) if renewed else new
         return End(steps, flag)
 
-    return correction(x, in_step([column(limits) for limits in system.limits], space.width), 2)
+    columns = [column(*pair) for pair in enumerate(system.limits)]
+    return correction(x, in_step(columns, space.width), 2)

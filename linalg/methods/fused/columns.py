@@ -11,6 +11,7 @@ from calsolve.linalg.kernels.code import Value
 from calsolve.linalg.kernels.storage import Storage
 from calsolve.linalg.kernels.sweeps import Lanes, Sums
 from calsolve.linalg.kernels.workspace import Block, Bound, Workspace
+from calsolve.linalg.methods.shadow import new_shadow
 from calsolve.linalg.methods.solver import DIVERGED, Correction, Flag
 from calsolve.linalg.vectors import EPS
 
@@ -59,6 +60,14 @@ class System(NamedTuple):
     def preconditioned(self, v: Block) -> Block:
         """A home for Mv, which without a preconditioner is ``v`` itself."""
         return v if self.m is None else self.space.vector(self.m * v)
+
+    def start_again(self, column: int, r: Block, p: Block, Mp: Block, *shadows: Block) -> float:
+        """Give one column of BiCG or BiCGStab a new shadow residual. Returns its product with r."""
+        p[:, column] = r[:, column]
+        Mp[:, column] = p[:, column] * (1.0 if self.m is None else self.m[:, 0])
+        for shadow in shadows:
+            shadow[:, column] = new_shadow(r[:, column])
+        return float(np.einsum("i,i", shadows[0][:, column], r[:, column]))
 
 
 def inner(u: Lanes, v: Lanes) -> Sums:
