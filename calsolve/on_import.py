@@ -42,7 +42,7 @@ class _Hook:
 
 def with_jax(action: Callable[[], None]) -> None:
     """Call ``action`` now if JAX is loaded, and otherwise as soon as it is."""
-    if "jax" in sys.modules:
+    if sys.modules.get("jax") is not None:
         action()
     else:
         sys.meta_path.insert(0, _Hook(action))

@@ -15,6 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from calsolve.linalg.deferred import require_jax
+
 KEPT = 16
 """The most compiled programs kept. The one least recently used is freed first."""
 
@@ -40,6 +42,7 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        require_jax()
         # JAX keeps traces by function, so it must be given one that it has never seen.
         traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
         self._constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]

@@ -9,7 +9,7 @@ from calsolve.inference.solve.outcome import ADVICE, Solved, Status, Tolerance
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.stopping import meets
 from calsolve.linalg.methods.solver import Flag
-from calsolve.linalg.tracing import is_traced, on_host, refuted, xp
+from calsolve.linalg.tracing import exported, is_traced, on_host, refuted, xp
 from calsolve.linalg.vectors import Mask, divide
 
 INEXACT = 1e-10
@@ -17,6 +17,11 @@ INEXACT = 1e-10
 _INEXACT = (
     "No guarantee: products with A have a relative error near {:.0e}, as in float32. The interval "
     "is widened by an estimate of that noise."
+)
+_NOT_NULL = (
+    "No guarantee: A @ nullspace is small, but larger than rounding explains. If A is only nearly "
+    "singular, its solution can lie far from this one, along nullspace; leave nullspace out. If "
+    "it is singular, give nullspace and the entries of A to full precision."
 )
 _MISLEADING = (
     "The residual meets the tolerance, but the error is still about {:.0%} of the solution. A is "
@@ -45,7 +50,9 @@ def conclude(
     )
     if (precision := solved.method.matrix.precision) > INEXACT:
         doubts.append(_INEXACT.format(precision))
-    exact = calibration.guaranteed and not doubts
+    singular = solved.method.matrix.nullspace_is_exact
+    doubts += [_NOT_NULL] * refuted(singular)
+    exact = calibration.guaranteed and not doubts and exported(singular)
     if is_traced(solved.run, bar):
         return Posterior(solved, bar, exact, calibration, Status.TRACED, (*notes, *doubts))
 

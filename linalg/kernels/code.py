@@ -201,6 +201,7 @@ class Code:
         """The address of the finished function, which lives as long as the process."""
         self.builder.ret_void()
         text = str(self.builder.module)
+        llvm.check_jit_execution()  # raises OSError where LLVM would crash
         with _compiling:
             target, features = _processor()
             machine = target.create_target_machine(llvm.get_host_cpu_name(), features, 2, jit=True)

@@ -21,12 +21,10 @@ def consistent(matrix: Matrix, b: Values) -> tuple[Values, Mask]:
     fits = norm(outside) <= TOLERANCE * norm(b)
     if refuted(fits) and not matrix.traced:
         share = np.max(divide(norm(constant(outside)), norm(constant(b)), ~fits))
-        where, how = (
-            ("Aᵀ", "") if matrix.asymmetry else ("A", ", as b − b.mean() does for a Laplacian")
-        )
         raise ValueError(
             f"b is not consistent, so Ax = b has no solution: {share:.2g} of its norm lies in the "
-            f"null space of {where}. Mend the boundary data, or remove that part{how}."
+            f"null space of {'Aᵀ' if matrix.asymmetry else 'A'}. Mend the boundary data, or remove "
+            f"that part{_how_to_project(matrix)}"
         )
     if matrix.traced:
         shared = norm(matrix.original.transposed_times(L)) <= TOLERANCE * matrix.row_sizes.max()
@@ -34,6 +32,17 @@ def consistent(matrix: Matrix, b: Values) -> tuple[Values, Mask]:
     # A computed L is good to about 1e-11, so it cannot improve a b that is nearer than that.
     mend = fits & (norm(outside) > (1e-9 * norm(b) if matrix.asymmetry else 0))
     return b - xp.where(mend, outside, 0.0), fits
+
+
+def _how_to_project(matrix: Matrix) -> str:
+    """The end of a sentence, with one line of code that projects b on the range of A."""
+    assert matrix.nullspace is not None
+    if matrix.asymmetry:
+        line = "A @ scipy.sparse.linalg.lsqr(A, b, atol=1e-12, btol=1e-12, iter_lim=10 * len(b))[0]"
+        return f" from each right-hand side: b = {line}"
+    if np.ptp(matrix.nullspace) <= 1e-12 * np.abs(matrix.nullspace).max():
+        return ": b = b - b.mean(axis=0)"
+    return ", with N for your nullspace: b = b - np.c_[N] @ np.linalg.lstsq(np.c_[N], b)[0]"
 
 
 def _left_nullspace(matrix: Matrix) -> Values:

@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
-from calsolve.linalg.deferred import Array, jax
+from calsolve.linalg.deferred import Array, jax, require_jax
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.host import lend
 from calsolve.linalg.tracing import concrete_unless, is_traced
@@ -34,6 +34,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     """
 
     def dispatch(args: Any, fixed: Any) -> Any:
+        require_jax()
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         return _program(function, (structure, shapes), **fixed)(*args)

@@ -29,10 +29,12 @@ class Matrix:
         stored: The unit roundoff of the type that the entries came in.
         build: Makes an operator from entries, such as those of the transpose.
         nullspace: An orthonormal basis of the null space, if the user declared one.
+        nullspace_is_exact: Whether only rounding keeps the product with that basis from 0.
         traced_diagonal: The diagonal of a matrix whose entries are traced.
     """
 
     nullspace: Values | None = None
+    nullspace_is_exact: Mask = True
     traced_diagonal: Values | None = None
 
     def __init__(

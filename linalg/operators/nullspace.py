@@ -14,12 +14,15 @@ from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.fingerprint import Fingerprint
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.pytree import static
-from calsolve.linalg.tracing import on_device, refuted, require_concrete, xp
+from calsolve.linalg.tracing import is_traced, refuted, require_concrete, xp
 from calsolve.linalg.types import ArrayLike, Entries
-from calsolve.linalg.vectors import Mask, Values, divide, norm
+from calsolve.linalg.vectors import EPS, Mask, Values, divide, norm
 
 TOLERANCE = 1e-6
 """How far from null a declared vector may be, and how far from consistent a right-hand side."""
+
+SLACK = 64
+"""How many units of roundoff a row of AN may hold, and count as zero."""
 
 
 class Shifted(Operator):
@@ -48,7 +51,7 @@ class Deflated(Matrix):
     nullspace: Values
 
     def __init__(self, original: Matrix, N: Values, shift: Values, inverse: bool = False) -> None:
-        operator = Shifted(original.operator, on_device(N), shift, inverse)
+        operator = Shifted(original.operator, N, shift, inverse)
         super().__init__(operator, name=original.name, precision=original.precision)
         self._original, self._shifted, self.nullspace = original, operator, N
 
@@ -59,6 +62,18 @@ class Deflated(Matrix):
     @property
     def original(self) -> Matrix:
         return self._original
+
+    def times(self, x: Values) -> Values:
+        if self._shifted.projected or is_traced(self.operator, x):
+            return super().times(x)
+        return self.original.times(x) + self.shift * (self.nullspace @ (self.nullspace.T @ x))
+
+    def transposed_times(self, x: Values) -> Values:
+        if self._shifted.projected or is_traced(self.operator, x):
+            return super().transposed_times(x)
+        return self.original.transposed_times(x) + self.shift * (
+            self.nullspace @ (self.nullspace.T @ x)
+        )
 
     def require_entries(self, who: str) -> Entries:
         raise ValueError(f"{who} takes no nullspace. Use a Krylov method, such as 'cg'.")
@@ -87,17 +102,21 @@ class Deflated(Matrix):
         return self._shifted.shift
 
 
-def basis(nullspace: ArrayLike, n: int) -> Values:
-    """The user's vectors, shaped (n,) or (n, d), as an orthonormal basis."""
-    N = checks.vectors("nullspace", nullspace, n).reshape(n, -1)
-    require_concrete(N, "nullspace must be known outside jit, vmap and grad. Pass a NumPy array.")
-    U, sigma, _ = np.linalg.svd(divide(N, norm(N), norm(N) > 0), full_matrices=False)
-    if N.shape[1] >= n or sigma[-1] <= 1e-10:
+def basis(vectors: Values) -> Values:
+    """An orthonormal basis of some columns of length 1.
+
+    It is made of their combinations, so that a small row stays accurate relative to its own size.
+    """
+    (n, d), sigma = vectors.shape, np.linalg.svd(vectors, compute_uv=False)
+    if d >= n or sigma[-1] <= 1e-10:
         raise ValueError(
             f"nullspace must hold fewer than {n} independent, nonzero columns, but its "
-            f"{N.shape[1]} have rank {int((sigma > 1e-10).sum())}."
+            f"{d} have rank {int((sigma > 1e-10).sum())}."
         )
-    return U
+    for _ in range(2):  # the second pass wins back what a nearly dependent set loses
+        _, sigma, turn = np.linalg.svd(vectors, full_matrices=False)
+        vectors = vectors @ (turn.T / sigma)
+    return vectors
 
 
 def same_span(N: Values | None, other: Values | None) -> bool:
@@ -107,19 +126,35 @@ def same_span(N: Values | None, other: Values | None) -> bool:
 
 
 def annihilates(matrix: Matrix) -> Mask:
-    """Whether AN = 0 in every row, for the declared N."""
+    """Whether AN is near 0 in every row, for the declared N."""
     if (N := matrix.nullspace) is None:
         return True
     allowed = TOLERANCE * matrix.original.row_sizes[:, None] * np.abs(N).max(axis=0)
     return xp.all(xp.abs(matrix.original.times(N)) <= allowed)
 
 
+def _is_rounding(matrix: Matrix, vectors: Values) -> Mask:
+    """Whether rounding in A's entries and in these vectors explains their product, row by row.
+
+    If it does not, A may be invertible, and its solution can lie anywhere along the vectors.
+    """
+    sizes, relative = norm(vectors.T), SLACK * max(matrix.precision, matrix.stored)
+    # An entry so small beside the others may be a zero that a factorisation has left as noise.
+    doubt = np.where(sizes <= SLACK * EPS * sizes.max(), 2 * sizes, relative * sizes)
+    return xp.all(norm(matrix.times(vectors).T) <= matrix.magnitudes(doubt))
+
+
 def deflate(matrix: Matrix, nullspace: ArrayLike | None) -> Matrix:
     """``matrix`` with a declared null space removed. The last such result is kept with it."""
     if nullspace is None:
         return matrix
-    N, kept = basis(nullspace, matrix.n), matrix.original.once(_last)
-    if not kept or not same_span(N, kept[0].nullspace):
+    given = checks.vectors("nullspace", nullspace, matrix.n).reshape(matrix.n, -1)
+    require_concrete(
+        given, "nullspace must be known outside jit, vmap and grad. Pass a NumPy array."
+    )
+    given = divide(given, norm(given), norm(given) > 0)
+    N, kept = basis(given), matrix.original.once(_last)
+    if not kept or not same_span(N, kept[0].nullspace) or refuted(kept[0].nullspace_is_exact):
         sizes = matrix.original.row_sizes
         # A typical eigenvalue, so that the shift neither slows a method nor swamps a row.
         logs = xp.log(xp.where(sizes > 0, sizes, 1.0))
@@ -131,6 +166,7 @@ def deflate(matrix: Matrix, nullspace: ArrayLike | None) -> Matrix:
                 f"nullspace is not in the null space of A: for a unit vector v in its span, "
                 f"‖Av‖ = {size:.3g}. Leave it out if A is invertible."
             )
+        deflated.nullspace_is_exact = _is_rounding(matrix.original, given)
         kept[:] = [deflated]
     return kept[0]
 

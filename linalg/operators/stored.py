@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from calsolve.linalg.deferred import Array, jax, jax_is_loaded
+from calsolve.linalg.deferred import Array, jax, jax_is_loaded, may_compile
 from calsolve.linalg.kernels.storage import Storage
 from calsolve.linalg.kernels.workspace import WIDTHS, Workspace
 from calsolve.linalg.operators.base import Dense, Diagonal, Operator
@@ -96,7 +96,7 @@ def host_times(op: Operator | None, entries: Entries, x: Values, absolute: bool 
     """Ax, or with ``absolute`` |A|x, for a concrete x and an operator with these entries."""
     x = np.asarray(x)
     width = x.size // len(x)
-    suits = entries.size >= LARGE and x.ndim <= 2 and width in WIDTHS
+    suits = entries.size >= LARGE and x.ndim <= 2 and width in WIDTHS and may_compile()
     if not (suits and isinstance(op, Stored) and op.entries.ndim == 2 and kernels_are_on()):
         return np.asarray((abs(entries) if absolute else entries) @ x)
     with Workspace(op.storage, width) as space:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy.sparse.linalg import aslinearoperator
 
 from calsolve import calibrate, certify, load, solve
 from support import close, covers
@@ -80,3 +81,47 @@ def test_a_wrong_null_space():
     with pytest.raises(ValueError, match="independent"):
         solve(PATH, b, nullspace=np.c_[ONES, ONES])
     assert solve(PIECES, b, nullspace=ONES, steps=4).status == "uncertified"
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, aslinearoperator])
+@pytest.mark.parametrize("ground", [1e-7, 1e-12])
+def test_a_nearly_singular_matrix_gets_no_guarantee(ground, wrap, rng):
+    A = PATH + np.diag(np.r_[ground, np.zeros(SIZE - 1)])
+    post = solve(wrap(A), A @ rng.standard_normal(SIZE), nullspace=ONES)
+    assert not post.guaranteed
+    assert "nearly singular" in " ".join(post.notes)
+    assert not solve(wrap(A), A @ np.arange(SIZE), calibration=post.calibration).guaranteed
+
+
+def test_a_ground_is_seen_in_a_row_where_the_null_vector_is_small_and_under_jit():
+    scale = np.geomspace(1e6, 1, SIZE)
+    A = scale[:, None] * (PATH + np.diag(np.r_[1e-9, np.zeros(SIZE - 1)])) * scale
+    assert not solve(A, A @ (np.arange(SIZE) / scale), nullspace=1 / scale, steps=2).guaranteed
+
+    @jax.jit
+    def guaranteed(ground):
+        A = PATH + ground * np.eye(SIZE)
+        return solve(A, PATH[0], method="cg", steps=2, nullspace=ONES).guaranteed
+
+    assert guaranteed(0.0)
+    assert not guaranteed(1e-10)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rounding_in_the_entries_or_in_a_computed_basis_keeps_the_guarantee(dtype, rng):
+    weights = np.triu(rng.lognormal(0, 1, (SIZE, SIZE)), 1)
+    weights[:7, 7:] = 0
+    A = laplacian(weights + weights.T)
+    N = scipy.linalg.null_space(A)
+    assert solve(A.astype(dtype), A[0], nullspace=N, steps=3).guaranteed
+
+
+@pytest.mark.parametrize("name", [*SYSTEMS, "normalised"])
+def test_the_refusal_gives_the_line_that_projects_b(name, rng):
+    root = np.sqrt(PATH.diagonal())
+    A, N = SYSTEMS.get(name, (PATH / root / root[:, None], root))
+    names = {"A": A, "N": N, "b": (b := rng.standard_normal(SIZE)), "np": np, "scipy": scipy}
+    with pytest.raises(ValueError, match="not consistent") as refusal:
+        solve(A, b, nullspace=N)
+    exec(str(refusal.value).rpartition(": ")[2], names)
+    close(solve(A, names["b"], nullspace=N, rtol=1e-10).mean, np.linalg.pinv(A) @ b, 1e-6)

@@ -6,6 +6,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from calsolve.linalg.deferred import may_compile
 from calsolve.linalg.kernels.storage import Storage
 from calsolve.linalg.kernels.workspace import WIDTHS, Block, Workspace
 from calsolve.linalg.methods.bicg import BiCG
@@ -16,10 +17,12 @@ from calsolve.linalg.methods.cg_radau import RadauCG
 from calsolve.linalg.methods.cg_recording import RecordingCG
 from calsolve.linalg.methods.fused import bicg, bicgstab, cg, gmres, minres
 from calsolve.linalg.methods.fused.columns import Limits, System
+from calsolve.linalg.methods.fused.spaces import NumpyWorkspace, ShiftedWorkspace
 from calsolve.linalg.methods.gmres import GMRES
 from calsolve.linalg.methods.minres import MINRES
 from calsolve.linalg.methods.solver import Correction, Run, Solver, Stop, run_by, run_in_jax
 from calsolve.linalg.operators.base import Product
+from calsolve.linalg.operators.nullspace import Shifted
 from calsolve.linalg.operators.stored import Stored, kernels_are_on
 from calsolve.linalg.tracing import is_traced, map_arrays, on_host
 from calsolve.linalg.vectors import Numbers, Values
@@ -62,6 +65,7 @@ def _operands(solver: Any) -> tuple[Storage, Storage, Block | None] | None:
         return None
     A, M, At = solver.A, solver.M, solver.adjoint if isinstance(solver, BiCG) else solver.A
     At = At.right if isinstance(At, Product) else At
+    A, At = (op.inner if isinstance(op, Shifted) else op for op in (A, At))
     if not (_suits(A) and _suits(At) and kernels_are_on()):
         return None
     if M is None:
@@ -110,6 +114,9 @@ def _run_group(
         )
 
     own = stop.replace(residual=part(stop.residual), seen=part(stop.seen), noise=part(stop.noise))
-    with Workspace(A, width) as space, np.errstate(all="ignore"):
+    space: Any = (Workspace if may_compile() else NumpyWorkspace)(A, width)
+    with space, np.errstate(all="ignore"):
+        if isinstance(solver.A, Shifted):
+            space = ShiftedWorkspace(space, np.asarray(solver.A.N), float(solver.A.shift))
         result = run_by(iterate, functools.partial(space.times, A), part(b), part(x0), own)
     return result if count == width else map_arrays(lambda leaf: leaf[..., :count], result)
