@@ -37,6 +37,6 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
-def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
+def write_bytes(path: PathLike, content: bytes) -> None:
     with replacing(path) as file:
         file.write(content)

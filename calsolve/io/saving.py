@@ -12,7 +12,7 @@ from calsolve import __version__
 from calsolve.inference.solve.calibration import Calibration
 from calsolve.inference.solve.outcome import Solved, Status
 from calsolve.inference.solve.posterior import Posterior
-from calsolve.inference.solve.request import Prior
+from calsolve.inference.solve.request import FeatureFunction, Prior
 from calsolve.io import records
 from calsolve.io.atomic import PathLike, write_bytes
 from calsolve.io.formats.contents import require_expansion
@@ -20,8 +20,9 @@ from calsolve.io.schema import FORMAT
 from calsolve.linalg.methods.binding import Method, as_preconditioner, bind
 from calsolve.linalg.methods.solver import Options
 from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.nullspace import deflate
-from calsolve.linalg.types import MatrixLike, PreconditionerLike, VectorFunction
+from calsolve.linalg.types import Entries, MatrixLike, PreconditionerLike, VectorFunction
 
 _OPTIONS = ("steps", "has_tolerance", "reorthogonalize", "restart")
 """The stored settings of a method."""
@@ -29,7 +30,8 @@ _OPTIONS = ("steps", "has_tolerance", "reorthogonalize", "restart")
 
 def write_tree(path: PathLike, tree: xr.DataTree) -> None:
     """Write atomically. HDF5 works in memory, because it can crash when a disk fills under it."""
-    write_bytes(path, tree.to_netcdf(engine="h5netcdf"))
+    # A copy: a view of xarray's buffer that a traceback keeps alive crashes Python at exit.
+    write_bytes(path, bytes(tree.to_netcdf(engine="h5netcdf")))
 
 
 def save(result: Calibration | Posterior, path: PathLike) -> None:
@@ -52,6 +54,7 @@ def load(
     preconditioner: PreconditionerLike | None = None,
     model: Prior | None = None,
     quantity: VectorFunction | None = None,
+    features: FeatureFunction | None = None,
 ) -> Any:
     """Read what :func:`save` wrote: a ``Calibration`` or a ``Posterior``.
 
@@ -63,6 +66,7 @@ def load(
         model: Your own prior, if the calibration was made with one. A calibration is refused
             without it, while a posterior still has its mean and intervals.
         quantity: The function that ``calibrate`` was given, for ``Posterior.quantity``.
+        features: The function that ``calibrate`` was given. It is needed as ``model`` is.
     """
     content = Path(path).read_bytes()
     try:
@@ -83,6 +87,8 @@ def load(
         parts["calibration"] = parts["calibration"].with_model(model)
     if quantity is not None:
         parts["calibration"] = parts["calibration"].with_quantity(quantity)
+    if features is not None:
+        parts["calibration"] = parts["calibration"].with_features(features)
     if "run" in parts:
         return _posterior(parts, A, preconditioner)
     parts["calibration"].require_whole()
@@ -100,6 +106,7 @@ def _parts(post: Posterior) -> dict[str, Any]:
         "b": solved.b,
         "x0": solved.x0,
         "cap": solved.cap,
+        "user_features": solved.user_features,
         "exact": post._exact,
         "status": post.status.value,
         "notes": list(post.notes),
@@ -136,11 +143,23 @@ class _Absent:
         )
 
 
+def _restored(entries: Entries, name: str, symmetric: bool) -> Matrix | None:
+    """A saved matrix. Its symmetry was judged at its first precision, which is not saved."""
+    if entries is None:
+        return None
+    matrix = as_matrix(entries, name=name)
+    if symmetric:
+        matrix.asymmetry = None
+    return matrix
+
+
 def _posterior(
     parts: dict[str, Any], A: MatrixLike | None, M: PreconditionerLike | None
 ) -> Posterior:
     saved, calibration = parts["method"], parts["calibration"]
-    A, M = saved["A"] if A is None else A, saved["preconditioner"] if M is None else M
+    symmetric = saved["name"] in ("cg", "minres")
+    A = _restored(saved["A"], "A", symmetric) if A is None else A
+    M = _restored(saved["preconditioner"], "preconditioner", symmetric) if M is None else M
     if A is None or (saved["preconditioned"] and M is None):
         method = cast(Method, _Absent(saved))
     else:
@@ -150,6 +169,8 @@ def _posterior(
         options = options._replace(preconditioner=as_preconditioner(M, matrix))
         name = saved["name"] if saved["V"] is None else (saved["V"], saved["W"])
         method = bind(matrix, name, options)
-    solved = Solved(method, parts["b"], parts["x0"], parts["cap"], parts["run"])
+    solved = Solved(
+        method, parts["b"], parts["x0"], parts["cap"], parts["run"], parts.get("user_features")
+    )
     status, notes = Status(parts["status"]), tuple(parts["notes"])
     return Posterior(solved, parts["error_bar"], parts["exact"], calibration, status, notes)

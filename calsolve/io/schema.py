@@ -19,9 +19,9 @@ from calsolve.linalg.methods.cg_radau import Quadrature
 from calsolve.linalg.methods.features import ArnoldiSigns, CGSigns
 from calsolve.linalg.methods.lookahead import Increments
 from calsolve.linalg.methods.solver import Run
-from calsolve.linalg.operators.fingerprint import Fingerprint
+from calsolve.linalg.operators.fingerprint import Fingerprint, Witness
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Record(NamedTuple):
@@ -36,7 +36,7 @@ class Record(NamedTuple):
         return Record(kind, {stored: attribute or stored for stored, _, attribute in pairs})
 
 
-_COMMON = "fingerprint nullspace seed k method steps preconditioner products problem"
+_COMMON = "fingerprint witness nullspace seed k method steps preconditioner products problem"
 _EXAMPLES = "norms draws"
 _OWN = {
     "probes": "vectors residual_norms rounding examples alpha beta point scale_prior",
@@ -47,16 +47,18 @@ _OWN = {
     "log_scale": _EXAMPLES,
     "effective_dof": f"{_EXAMPLES} dof",
     "rank": _EXAMPLES,
-    "regression": "norms features alpha beta quantity=quantity_error",
-    "radau": "norm lambda_min stretch risk",
+    "regression": "norms features user_features alpha beta quantity=quantity_error",
+    "radau": "norm lambda_min stretch risk preconditioner_witness",
     "adaptive": "",
 }
 RECORDS = {
     **{name: Record.of(CALIBRATIONS[name], f"{_COMMON} {own}") for name, own in _OWN.items()},
     "model": Record.of(
-        Fitted, f"{_COMMON} name norms posterior=samples data_shape=shape checksum features"
+        Fitted,
+        f"{_COMMON} name norms posterior=samples data_shape=shape checksum features user_features",
     ),
     "fingerprint": Record.of(Fingerprint, "digest product"),
+    "witness": Record.of(Witness, "vectors images weights"),
     "quantity": Record.of(QuantityError, "features log_sizes mean scale values"),
     "run": Record.of(Run, "x residual residual_norm x_norm b_norm steps flag products extra"),
     "increments": Record.of(Increments, "vectors norms"),
@@ -79,4 +81,6 @@ def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]
     """The fields of a record in an earlier format, as they are in this one."""
     if version < 2 and record in _OWN:
         fields = {**fields, "nullspace": None, "preconditioner": None}
+    if version < 3 and record in (*_OWN, "model"):
+        fields = {**fields, "witness": None, "preconditioner_witness": None, "user_features": 0}
     return fields

@@ -9,7 +9,7 @@ from calsolve.inference.priors.fitted import Fitted
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.fallback import gives_up
 from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import Request, Solutions
+from calsolve.inference.solve.request import FeatureFunction, Request, Solutions
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import successor
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
@@ -30,6 +30,7 @@ def experiment(
     seed: Seed = 0,
     n: int | None = None,
     nullspace: ArrayLike | None = None,
+    features: FeatureFunction | None = None,
 ) -> Experiment:
     """Run k truncated solves whose solutions are known, and return them as a model's data.
 
@@ -47,7 +48,7 @@ def experiment(
     (Experiment(count=3, n=25, m=4, errors known), (3, 25))
     """
     recipe = Recipe(method, steps, preconditioner, reorthogonalize, restart, nullspace)
-    request = Request(k=k, seed=seed, solutions=solutions).checked()
+    request = Request(k=k, seed=seed, solutions=solutions, features=features, A=A).checked()
     if not recipe.has_length:
         raise ValueError("An experiment consists of truncated solves. Pass their number of steps.")
     if isinstance(A, Family):

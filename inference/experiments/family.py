@@ -94,6 +94,7 @@ def examples(
         for count, system in enumerate(itertools.islice(family._each(), request.k), 1):
             try:
                 solved, x = _truncated(system, family, own, x0, prepare)
+                solved = solved.with_features(request.features, system[0])
                 found = [_measured(solved, i, x) for i in range(len(solved.columns()))]
             except (TypeError, ValueError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError

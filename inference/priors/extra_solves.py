@@ -14,6 +14,8 @@ from calsolve.linalg.methods.solver import Flag
 from calsolve.linalg.tracing import refuted, xp
 from calsolve.linalg.vectors import Numbers, Values, norm
 
+Visitor = Callable[[Example], object]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class ExtraSolves(Calibration):
@@ -35,9 +37,7 @@ class ExtraSolves(Calibration):
         return cls.learn_from(Examples.of(method, steps, request, cls.default_k), request)
 
     @classmethod
-    def observe(
-        cls, examples: Examples, request: Request, visit: Callable[[Example], object] = id
-    ) -> dict[str, Any]:
+    def observe(cls, examples: Examples, request: Request, visit: Visitor = id) -> dict[str, Any]:
         """Go through the examples once, showing each to ``visit``. Returns the common fields."""
         norms, sound = [], True
         products: Numbers = 0

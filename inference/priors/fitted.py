@@ -8,7 +8,7 @@ import numpy as np
 
 from calsolve.inference.experiments.examples import Examples
 from calsolve.inference.priors.envelope import STRANGER, Envelope, features_of
-from calsolve.inference.priors.extra_solves import ExtraSolves
+from calsolve.inference.priors.featured import Featured
 from calsolve.inference.solve.error_bar import ErrorBar
 from calsolve.inference.solve.laws import Draws
 from calsolve.inference.solve.outcome import Solved
@@ -29,7 +29,7 @@ def name_of(model: Prior) -> str:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Fitted(ExtraSolves):
+class Fitted(Featured):
     """``samples`` holds the posterior draws of the latent sites that all solves share.
 
     ``shape`` holds n, m and the names of the features, and ``checksum`` the model's density on
@@ -38,10 +38,8 @@ class Fitted(ExtraSolves):
     """
 
     name: str = "model"
-    assumption: ClassVar[str] = f"the model is right, and {ExtraSolves.assumption}"
-    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions")
-    default_k: ClassVar[int] = 30
-    reads_features: ClassVar[bool] = True
+    assumption: ClassVar[str] = f"the model is right, and {Featured.assumption}"
+    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "features")
 
     function: Prior | None = None
     samples: dict[str, Values]
@@ -107,6 +105,7 @@ class Fitted(ExtraSolves):
         return replace(self, function=model)
 
     def require_whole(self) -> None:
+        super().require_whole()
         if self.function is None:
             raise ValueError(
                 f"This calibration needs its model {self.name!r}, since a file holds no code. Pass "

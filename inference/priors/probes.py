@@ -19,7 +19,7 @@ from calsolve.linalg.methods import adjoint
 from calsolve.linalg.methods.binding import Method, bind
 from calsolve.linalg.methods.fused.dispatch import run
 from calsolve.linalg.methods.solver import Goal, Options, Stop
-from calsolve.linalg.operators.fingerprint import fixed_vector
+from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.tracing import confirmed, constant, refuted, xp
 from calsolve.linalg.vectors import Mask, Numbers, Values, along_rows, hypot, norm
@@ -32,6 +32,9 @@ if TYPE_CHECKING:
 DEFAULT_K = 8
 FORWARD_PRODUCTS = 8
 """How many products test an operator's transpose."""
+WITNESSES = 3
+"""How many probes are verified again for each solve with an operator, whose entries are unknown."""
+
 STOPPING_LEVEL = 0.99
 """The level that ends an iteration. Checking at every step gives the probes many chances to read
 low, so stopping at 95% would miss the tolerance more than one time in twenty."""
@@ -107,8 +110,10 @@ class Probes(Calibration):
         signs = 2 * seeds.generator(0, "signs").integers(2, size=z.shape, dtype=np.int8) - 1
         rounding = [norm(matrix.transposed_times(signs * found.y).T), norm(found.y.T)]
         examples, products = _examples(method, request, budget)
+        y, images = (x[:, :WITNESSES].copy() for x in (found.y, z))
         return cls(
             **identity(matrix),
+            witness=None if problem else Witness(y, images, np.full((1, 1), 0.8 / limit)),
             seed=request.seed,
             k=k,
             products=found.products + k + products,

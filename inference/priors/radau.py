@@ -17,7 +17,7 @@ from calsolve.linalg.methods import certificate
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.cg_radau import RadauCG
 from calsolve.linalg.methods.solver import Goal
-from calsolve.linalg.operators.fingerprint import fixed_vector
+from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.tracing import constant, refuted, require_concrete, xp
 from calsolve.linalg.vectors import Mask, Values, along_rows, norm
@@ -43,6 +43,7 @@ class Radau(Calibration):
     lambda_min: float
     stretch: float
     risk: float
+    preconditioner_witness: Witness | None = None
 
     @classmethod
     def prepare(cls, method: Method, k: int | None) -> Method:
@@ -79,7 +80,9 @@ class Radau(Calibration):
         )
         return cls(
             **identity(matrix),
+            witness=next((one.witness for one in found.values()), None),
             preconditioner=None if M is None else M.fingerprint,
+            preconditioner_witness=None if M is None else _witness(matrix, M.original),
             norm=request.norm or cls.norm,
             seed=request.seed,
             k=len(found),
@@ -117,13 +120,16 @@ class Radau(Calibration):
         # A change far too small to show in any row can still move a tiny eigenvalue.
         change = norm(matrix.fingerprint.product - self.fingerprint.product)
         typical = change / norm(fixed_vector(matrix.n, 1))
-        return super().fits(matrix) & (
-            (self.preconditioner is not None) | (typical <= self.lambda_min / 100)
-        )
+        # With a preconditioner, λ(A) is unknown. An old file has no witness, and allows no change.
+        unchecked = np.inf if self.witness or not self.risk else 0.0
+        allowed = unchecked if self.preconditioner else self.lambda_min / 100
+        return super().fits(matrix) & (typical <= allowed)
 
     def require_solve(self, method: Method, steps: int) -> Mask:
         M, theirs = method.options.preconditioner, self.preconditioner
         same = M.original.matches(theirs, 1e-10) if M and theirs else M is None and theirs is None
+        if M and theirs and self.preconditioner_witness and not M.fingerprint.digest:
+            same = same & self.preconditioner_witness.holds(M.original.times)
         if refuted(same):
             raise ValueError(
                 f"This 'radau' calibration was made with {'another' if theirs else 'no'} "
@@ -167,6 +173,13 @@ class Radau(Calibration):
 
     def lower_bound(self, solved: Solved) -> Values:
         return self._bounds(solved)[0]
+
+
+def _witness(matrix: Matrix, M: Matrix) -> Witness:
+    """M applied to Au. Applied to u itself, its largest eigenvalue could hide all the others."""
+    Au = constant(matrix.fingerprint.product)[:, None]
+    image = constant(M.times(Au))
+    return Witness(Au, image, xp.full((1, 1), 1e8) / norm(image))
 
 
 def _diagonal(M: Matrix | None) -> Values | None:

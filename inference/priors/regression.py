@@ -9,7 +9,8 @@ import numpy as np
 from calsolve.inference import conjugate
 from calsolve.inference.experiments.examples import Example, Examples
 from calsolve.inference.priors.envelope import STRANGER, Envelope, features_of
-from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.inference.priors.extra_solves import per_column
+from calsolve.inference.priors.featured import Featured
 from calsolve.inference.solve.error_bar import ErrorBar
 from calsolve.inference.solve.laws import LogStudent
 from calsolve.inference.solve.outcome import Solved
@@ -26,15 +27,13 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Regression(ExtraSolves):
+class Regression(Featured):
     """``features`` holds those of the examples, one row each."""
 
     name: str = "regression"
     assumption: ClassVar[str] = "the system is drawn like those that it learnt from"
-    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "alpha", "beta", "quantity")
-    default_k: ClassVar[int] = 30
+    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "alpha", "beta", "quantity", "features")
     least_k: ClassVar[int] = 10
-    reads_features: ClassVar[bool] = True
 
     features: Values
     alpha: float

@@ -7,11 +7,11 @@ from calsolve.inference.seeds import Seed
 from calsolve.inference.solve import directions
 from calsolve.inference.solve.error_bar import ErrorBar
 from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Prior, Request
+from calsolve.inference.solve.request import FeatureFunction, Prior, Request
 from calsolve.inference.solve.spread import Spread
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.solver import Goal
-from calsolve.linalg.operators.fingerprint import Fingerprint
+from calsolve.linalg.operators.fingerprint import Fingerprint, Witness
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.nullspace import same_span
 from calsolve.linalg.tracing import refuted
@@ -64,6 +64,8 @@ class Calibration:
     norm: str = "euclidean"
     fingerprint: Fingerprint | None
     """That of its matrix, or ``None`` if it serves a family."""
+    witness: Witness | None = None
+    """Products with Aᵀ that its guarantee rests on. They are repeated if A has no hash."""
     nullspace: Values | None = None
     seed: Seed
     k: int = 0
@@ -117,7 +119,13 @@ class Calibration:
 
     def fits(self, matrix: Matrix) -> Mask:
         """Whether ``matrix`` is the one that this was made for."""
-        return self.fingerprint is None or matrix.original.matches(self.fingerprint)
+        if self.fingerprint is None:
+            return True
+        same = matrix.original.matches(self.fingerprint)
+        hashed = self.fingerprint.digest and matrix.fingerprint.digest
+        if hashed or self.witness is None or refuted(same) or matrix.transposed is None:
+            return same
+        return same & self.witness.holds(matrix.transposed_times)
 
     def require_matrix(self, matrix: Matrix) -> Mask:
         """Refuse another matrix. A traced one gets a traced verdict."""
@@ -141,7 +149,10 @@ class Calibration:
 
     def require_solve(self, method: Method, steps: int) -> Mask:
         """Refuse another method, preconditioner or number of steps, if those matter."""
-        remedy = "Calibrate for this solve, or use 'probes', which serves any."
+        remedy = (
+            "Pass solve what you passed calibrate, calibrate for this solve, or use 'probes', "
+            "which serves any."
+        )
         label = self.per_method and method.label(steps, gain=self.fingerprint is not None)
         if label and (label, steps) != (self.method, self.steps):
             raise ValueError(
@@ -210,6 +221,14 @@ class Calibration:
     def with_quantity(self, function: VectorFunction) -> Self:
         """A loaded calibration, given its quantity again."""
         raise ValueError(f"This {self.name!r} calibration was made with no quantity. Leave it out.")
+
+    def with_features(self, function: FeatureFunction) -> Self:
+        """A loaded calibration, given the user's ``features`` again."""
+        raise ValueError(f"This {self.name!r} calibration was made with no features. Leave it out.")
+
+    def describe(self, solved: Solved, A: object) -> Solved:
+        """The solve with the user's own features, if any. ``A`` is as the user gave it."""
+        return solved
 
     def with_model(self, model: Prior) -> Self:
         """A loaded calibration, given its model again."""

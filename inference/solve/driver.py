@@ -3,6 +3,7 @@
 from __future__ import annotations  # so that help() shows the names of the aliases
 
 import dataclasses
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,8 +23,8 @@ from calsolve.inference.solve.recipe import Recipe
 from calsolve.inference.solve.request import Prior, Request, Solutions
 from calsolve.inference.solve.stopping import run_until
 from calsolve.linalg import checks
-from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.tracing import concrete_unless, require_concrete
+from calsolve.linalg.methods.binding import Method, as_preconditioner
+from calsolve.linalg.tracing import concrete_unless, refuted, require_concrete
 from calsolve.linalg.types import (
     ArrayLike,
     MatrixLike,
@@ -78,7 +79,8 @@ def solve(
         steps: The most steps to take. Given alone, exactly that many run, unless the system is
             solved first. The default is 10n.
         calibration: The name of a statistical model, a NumPyro model of your own, or the result
-            of :func:`calibrate`, whose method and steps are then the defaults.
+            of :func:`calibrate`, whose method, steps, null space and "jacobi" preconditioner are
+            then the defaults. Its random draws are made, so ``seed`` cannot change them.
         x0: The starting guess. The default is zero.
         preconditioner: An approximation to A⁻¹, of any kind that ``A`` may be; a SuperLU object
             from ``spilu``; or "jacobi".
@@ -112,6 +114,7 @@ def solve(
         Recipe(method, steps, preconditioner, reorthogonalize, restart, nullspace), choice
     )
     problem = Problem.of(A, b, x0, recipe)
+    recipe, remarks = _with_remembered_jacobi(recipe, problem, choice), _on_unused_seed(choice)
     tolerance = _tolerance(rtol, atol, error_tol, recipe, choice)
     choice = choice._replace(request=choice.request._replace(x0=problem.x0))
 
@@ -125,7 +128,8 @@ def solve(
         if tolerance.given and (choice.kind.per_method or choice.kind.counts_directions):
             solved = _with_equal_steps(solved, choice)
         learnt = _fitted_to(solved, choice, learnt, tolerance)
-        return conclude(solved, learnt, tolerance, valid, problem.notes + notes)
+        solved = learnt.describe(solved, A)
+        return conclude(solved, learnt, tolerance, valid, problem.notes + remarks + notes)
 
 
 def certify(
@@ -155,7 +159,10 @@ def certify(
     checks.require_aligned(A, b=b, x=x)
     b = checks.real_array("b", b)
     b = checks.vectors("b", b, b.shape[0] if b.ndim else 1)
-    x, own = checks.initial_guess(x, b, "x"), seeds.derived(seed, "certify")
+    x, own = (
+        checks.initial_guess(x, b, "x"),
+        seed if calibration else seeds.derived(seed, "certify"),
+    )
     return solve(
         A, b, x0=x, steps=0, calibration=calibration or "probes", seed=own, nullspace=nullspace
     )
@@ -170,6 +177,30 @@ def _completed(recipe: Recipe, choice: Choice) -> Recipe:
         steps=ready.steps if recipe.steps is None else recipe.steps,
         nullspace=ready.nullspace if recipe.nullspace is None else recipe.nullspace,
     )
+
+
+def _with_remembered_jacobi(recipe: Recipe, problem: Problem, choice: Choice) -> Recipe:
+    """The recipe with Jacobi's preconditioner, if it has none and the calibration had that."""
+    theirs, matrix = choice.ready and choice.ready.preconditioner, problem.matrix
+    if recipe.preconditioner is not None or not theirs or len(theirs.product) != matrix.n:
+        return recipe
+    jacobi = matrix.jacobi and as_preconditioner("jacobi", matrix, recipe.method)
+    if not jacobi or refuted(jacobi.original.matches(theirs, 1e-10)):
+        return recipe
+    return recipe._replace(preconditioner="jacobi")
+
+
+def _on_unused_seed(choice: Choice) -> tuple[str, ...]:
+    """A warning and a note if a seed was given that the ready calibration was not made with."""
+    seed = choice.request.seed
+    if not choice.ready or (isinstance(seed, int) and seed in (0, choice.ready.seed)):
+        return ()
+    note = (
+        "seed has no effect beside a ready calibration, whose random draws are already made. For "
+        "new ones, pass seed to calibrate."
+    )
+    warnings.warn(note, stacklevel=3)
+    return (note,)
 
 
 def _tolerance(

@@ -14,7 +14,7 @@ from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.calibration import Calibration
 from calsolve.inference.solve.fallback import gives_up
 from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import Prior, Request, Solutions
+from calsolve.inference.solve.request import FeatureFunction, Prior, Request, Solutions
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, successor
 from calsolve.linalg.tracing import concrete_unless
@@ -56,6 +56,7 @@ def calibrate(
     quantity: VectorFunction | None = None,
     lambda_min: float | None = None,
     norm: str | None = None,
+    features: FeatureFunction | None = None,
 ) -> Calibration:
     """Learn the scale of the error once, for any number of solves with this matrix or family.
 
@@ -85,6 +86,9 @@ def calibrate(
         lambda_min: For "radau": a lower bound on the eigenvalues of A, or with a preconditioner M,
             on those of MA. By default one is certified, by a solve with a random right-hand side.
         norm: For "radau": "energy", the default, or "euclidean".
+        features: For "regression" or a model of your own: a function from a system's A and b to
+            further features, such as the log of a noise level. It is called for every example
+            and every later solve. To be used under ``jit``, it must be traceable.
 
     >>> import calsolve
     >>> calibrate(calsolve.linalg.poisson(8), "null_scale", method="cg", steps=10)
@@ -93,9 +97,8 @@ def calibrate(
     request = Request(
         k, seed, alpha, beta, point, solutions, scale_prior, rhs, probe_solver, probe_steps
     )
-    choice = Choice.of(
-        calibration, request._replace(quantity=quantity, lambda_min=lambda_min, norm=norm)
-    )
+    request = request._replace(quantity=quantity, lambda_min=lambda_min, norm=norm)
+    choice = Choice.of(calibration, request._replace(features=features, A=features and A))
     recipe = Recipe(method, steps, preconditioner, reorthogonalize, restart, nullspace)
     recipe = choice.with_default_method(recipe)
     if choice.ready:

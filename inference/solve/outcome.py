@@ -1,19 +1,20 @@
 """A finished solve, and what its true residual says about how it ended."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from calsolve.inference.solve.request import FeatureFunction
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.features import features
 from calsolve.linalg.methods.refinement import at_rounding_level
 from calsolve.linalg.methods.solver import Flag, Run
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.tracing import constant, is_traced, map_arrays
+from calsolve.linalg.tracing import constant, is_traced, map_arrays, xp
 from calsolve.linalg.vectors import Values
 
 
@@ -83,13 +84,17 @@ class Tolerance(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A method's run on b, shaped (n,) or (n, j). ``cap`` is the most steps that it could take."""
+    """A method's run on b, shaped (n,) or (n, j). ``cap`` is the most steps that it could take.
+
+    ``user_features`` holds what the user's ``features`` says of the system, shaped (p,) or (p, j).
+    """
 
     method: Method
     b: Values
     x0: Values | None
     cap: int
     run: Run
+    user_features: Values | None = None
 
     @property
     def traced(self) -> bool:
@@ -111,8 +116,9 @@ class Solved:
             return [self]
 
         def column(i: int) -> Solved:
-            b, x0, run = map_arrays(lambda leaf: leaf[..., i], (self.b, self.x0, self.run))
-            return Solved(self.method, b, x0, self.cap, run)
+            arrays = self.b, self.x0, self.run, self.user_features
+            b, x0, run, own = map_arrays(lambda leaf: leaf[..., i], arrays)
+            return Solved(self.method, b, x0, self.cap, run, own)
 
         return [column(i) for i in range(self.b.shape[1])]
 
@@ -124,7 +130,19 @@ class Solved:
     @property
     def features(self) -> dict[str, Values]:
         """What the solve shows of its error at no cost, one value per column."""
-        return features(self.run.extra, self.run.residual_norm, self.correction)
+        own = () if self.user_features is None else self.user_features
+        shown = features(self.run.extra, self.run.residual_norm, self.correction)
+        return shown | {f"user_{i}": values for i, values in enumerate(own)}
+
+    def with_features(self, function: FeatureFunction | None, A: object) -> "Solved":
+        """The same solve with ``function(A, b)`` for each column, where A is the user's object."""
+        if function is None:
+            return self
+        rows = [
+            checks.real_array("features(A, b)", xp.asarray(function(A, b.copy()))).ravel()
+            for b in self.b.reshape(len(self.b), -1).T
+        ]
+        return replace(self, user_features=xp.stack(rows, -1).reshape(-1, *self.b.shape[1:]))
 
     def detached(self) -> "Solved":
         """The same solve, with no gradient to b or x₀."""

@@ -17,11 +17,17 @@ if TYPE_CHECKING:
 
 Prior: TypeAlias = Callable[["Experiment"], Any]
 """A NumPyro model of an experiment."""
+FeatureFunction: TypeAlias = Callable[[Any, Any], ArrayLike]
+"""A function from a system's A and b to some numbers that bear on its error."""
+
 Solutions: TypeAlias = Union[ArrayLike, Callable[[Array], ArrayLike], "Distribution"]
 
 
 class Request(NamedTuple):
-    """Each field is described in ``calibrate``. ``model`` is the user's own prior."""
+    """Each field is described in ``calibrate``. ``model`` is the user's own prior.
+
+    ``A`` is the matrix as the user gave it, if ``features`` needs it.
+    """
 
     k: int | None = None
     seed: Seed = 0
@@ -38,6 +44,8 @@ class Request(NamedTuple):
     norm: str | None = None
     x0: Values | None = None
     model: Prior | None = None
+    features: FeatureFunction | None = None
+    A: object = None
 
     def checked(self) -> "Request":
         if self.point not in (None, *conjugate.POINT_ESTIMATES):
@@ -47,6 +55,10 @@ class Request(NamedTuple):
         if not (self.quantity is None or callable(self.quantity)):
             raise TypeError(
                 f"quantity must be a function of x, not {type(self.quantity).__name__}."
+            )
+        if not (self.features is None or callable(self.features)):
+            raise TypeError(
+                f"features must be a function of A and b, not {type(self.features).__name__}."
             )
         if self.lambda_min is not None and not checks.non_negative("lambda_min", self.lambda_min):
             raise ValueError("lambda_min must be positive. For a singular A, pass nullspace.")
@@ -74,7 +86,7 @@ class Request(NamedTuple):
         return [
             field
             for field, value in self._asdict().items()
-            if field not in ("seed", "x0", "model")
+            if field not in ("seed", "x0", "model", "A")
             and value is not None
             and not (field in ("alpha", "beta") and value == 0)
         ]

@@ -183,7 +183,7 @@ def _again(example: Example, calibration: str | Prior | Calibration, seed: int) 
         steps=solved.cap,
         preconditioner=method.options.preconditioner,
         calibration=calibration,
-        seed=seed,
+        seed=0 if isinstance(calibration, Calibration) else seed,
     )
 
 

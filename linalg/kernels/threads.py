@@ -18,7 +18,7 @@ def limit() -> int:
     # OpenMP allows a list, with one number for each level of nesting.
     words = (os.environ.get(name, "").split(",")[0].strip() for name in VARIABLES)
     limits += [int(word) for word in words if word.isdecimal()]
-    if "threadpoolctl" in sys.modules:  # or nobody can have set a limit with it
+    if sys.modules.get("threadpoolctl"):  # or nobody can have set a limit with it
         limits += [pool.num_threads or 0 for pool in _pools()]
     return min(limit for limit in limits if limit > 0)
 

@@ -17,6 +17,7 @@ from calsolve.linalg.methods.cg_recording import RecordingCG
 from calsolve.linalg.methods.fused.dispatch import run
 from calsolve.linalg.methods.solver import Stop
 from calsolve.linalg.operators.base import Diagonal, Operator, Product
+from calsolve.linalg.operators.fingerprint import Witness
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.vectors import Values, divide, magnitude
@@ -26,10 +27,14 @@ AIM = 0.1
 
 
 class Certificate(NamedTuple):
-    """The bound, which is 0 if the solve failed, and the products spent."""
+    """The bound, which is 0 if the solve failed, and the products spent.
+
+    A matrix that passes the ``witness`` has eigenvalues within 10% of these, but for a like chance.
+    """
 
     least: float
     products: int
+    witness: Witness | None = None
 
 
 def _threshold(risk: float) -> float:
@@ -42,6 +47,7 @@ def of_product(
 ) -> Certificate:
     """A bound on the least eigenvalue of MA that is wrong with chance ``risk`` at most."""
     A, inverse, t = matrix.operator, None if M is None else M.operator, _threshold(risk)
+    scale: Values = np.ones(1)
     if inverse is not None and matrix.diagonal is not None and matrix.may_be_uneven:
         # The argument holds in any fixed coordinates, and in these the residual falls sooner.
         scale = magnitude(np.sqrt(matrix.diagonal)[None])
@@ -53,7 +59,8 @@ def of_product(
         return Certificate(0.0, int(result.products))
     # `run` has multiplied all of `extra` by the power of two that it took out of z.
     gamma, delta = scalars[: result.steps].T / magnitude(z)
-    return Certificate(_first_crossing(gamma, delta, ratio), int(result.products))
+    witness = _witness(matrix, result.x / scale, 1 / (AIM * t * scale))
+    return Certificate(_first_crossing(gamma, delta, ratio), int(result.products) + 1, witness)
 
 
 def of_matrix(matrix: Matrix, M: Matrix, z: Values, risk: float, budget: int) -> Certificate:
@@ -61,7 +68,13 @@ def of_matrix(matrix: Matrix, M: Matrix, z: Values, risk: float, budget: int) ->
     t = _threshold(risk)
     result = run(CG(matrix.operator, M.operator), z, None, Stop(budget, AIM * t))
     least = divide(t - result.residual_norm, result.x_norm, result.residual_norm < t)
-    return Certificate(float(least), int(result.products))
+    witness = _witness(matrix, result.x, np.ones(1) / (AIM * t))
+    return Certificate(float(least), int(result.products) + 1, witness)
+
+
+def _witness(matrix: Matrix, y: Values, weights: Values) -> Witness:
+    y = matrix.project(y)[:, None]  # the shift along a null space is not the user's
+    return Witness(y, matrix.times(y), weights[:, None])
 
 
 def _between(weights: Values, op: Operator) -> Operator:

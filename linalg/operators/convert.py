@@ -121,12 +121,7 @@ def _convert(A: Any, n: int | None, name: str) -> Matrix:
     require_square(name, entries.shape)
     if is_traced(entries):
         return _with_diagonal(Matrix(Dense(entries), name=name), entries.diagonal())
-    stored = containers.roundoff(A)
-    # Symmetry is tested to stored^(2/3). In 16 bits that would be 1 to 4%, and would hand a real
-    # drift term to CG, so those types are allowed one unit in the last place and no more.
-    if stored > np.finfo(np.float32).eps:
-        stored **= 1.5
-    return Matrix(Stored(entries), entries, name=name, stored=stored)
+    return Matrix(Stored(entries), entries, name=name, stored=containers.roundoff(A))
 
 
 def _with_diagonal(matrix: Matrix, diagonal: Array | None) -> Matrix:

@@ -1,14 +1,15 @@
 """Telling one matrix from another."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from calsolve.linalg.tracing import xp
 from calsolve.linalg.types import Entries, Floats
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.vectors import Mask, Values, norm
 
 
 class Fingerprint(NamedTuple):
@@ -16,6 +17,26 @@ class Fingerprint(NamedTuple):
 
     digest: str
     product: Values
+
+
+class Witness(NamedTuple):
+    """Products that an operator must repeat for a guarantee that was proved with it to hold.
+
+    A change that a random vector cannot show may still move the least eigenvalue a hundredfold.
+    The solution of a system with a random right-hand side lies mostly along such directions, and
+    so does show it.
+
+    Attributes:
+        vectors, images: Some vectors and their products, both shaped (n, j).
+        weights: Shaped (n, 1) or (1, 1). A product may change by 1 in the norm with these weights.
+    """
+
+    vectors: Values
+    images: Values
+    weights: Values
+
+    def holds(self, times: Callable[[Values], Values]) -> Mask:
+        return xp.all(norm(self.weights * (times(self.vectors) - self.images)) <= 1)
 
 
 def fixed_vector(n: int, which: int) -> Floats:

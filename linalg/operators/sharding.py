@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from calsolve.linalg.containers import roundoff
 from calsolve.linalg.deferred import Array, jax, jnp, lax
 from calsolve.linalg.operators.base import Dense, Operator
 from calsolve.linalg.operators.convert import explicit_entries, require_square
@@ -77,7 +78,7 @@ def shard(A: ArrayLike | Multiplies, devices: Sequence[jax.Device] | None = None
     entries = explicit_entries("A", A)
     require_square("A", entries.shape)
     build = functools.partial(_sharded_operator, _mesh(devices))
-    return Matrix(build(entries), entries, build=build)
+    return Matrix(build(entries), entries, stored=roundoff(A), build=build)
 
 
 def map_trials(function: Callable[..., Any], *inputs: Values) -> Any:

@@ -34,7 +34,8 @@ class Mirror(NamedTuple):
 
 def in_entries(name: str, entries: Entries, mirror: Mirror, roundoff: float) -> str | None:
     """The worst pair of entries, if they differ beyond rounding."""
-    allowed = roundoff ** (2 / 3)
+    # In 16 bits that power would be 1 to 4%, and would hand a real drift term to CG.
+    allowed = roundoff ** (2 / 3) if roundoff < 1e-6 else roundoff
     if mirror.gap <= allowed * np.abs(entries.diagonal()).min():  # no row is smaller than that
         return None
     skew, peaks = entries - mirror.entries, [abs(A).max(axis=1) for A in (entries, mirror.entries)]

@@ -1,7 +1,8 @@
 """A net for unknown faults: random systems, against their solutions to 150 digits.
 
-Each guaranteed bound is at level 1 − 1e-6, with probes of its own. So correct code fails the quick
-run, of at most 700 solves, less than once in 1,000. CALSOLVE_EXAMPLES=2000 gives a long run.
+Each guaranteed bound is at level 1 − 1e-6, with probes of its own. Reused certificates are wrong
+once in 1e5. So correct code fails the quick run, of about 900 solves, less than twice in 1,000.
+CALSOLVE_EXAMPLES=2000 gives a long run.
 """
 
 import os
@@ -204,6 +205,86 @@ def test_radau_holds(system, M, stop):
     if post.guaranteed:
         low, high = post.error_interval()
         assert low <= exactly(A, b, post.mean)[0] <= high, post
+
+
+def seeded_by(*draw):
+    return np.random.default_rng(seed := zlib.crc32(repr(draw).encode())), seed
+
+
+@settings(max_examples=3 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
+@given(
+    one_of(["dense", "sparse", "operator"]),
+    one_of([0, 0, 1e-7, 1e-10, 1e-13]),
+    one_of([None, "minres", "gmres", "bicgstab"]),
+    one_of(STOPS),
+    st.integers(0, 2**32),
+)
+def test_a_declared_null_space(container, ground, method, stop, seed):
+    """A graph of two pieces, one of whose nodes may be grounded, scaled by powers of two."""
+    rng, seed = seeded_by(container, ground, method, stop, seed)
+    piece = np.arange(SIZE) < rng.integers(2, SIZE - 1)
+    edges = np.triu(rng.random((SIZE, SIZE)) < 0.2, 1) | np.eye(SIZE, k=1, dtype=bool)
+    weights = (edges & (piece[:, None] == piece)) * 2.0 ** rng.integers(-6, 6, (SIZE, SIZE))
+    L = np.diag((weights + weights.T).sum(axis=1)) - weights - weights.T
+    node, scale = rng.integers(SIZE), 2.0 ** rng.integers(-3, 3, SIZE)
+    L[node, node] *= 1 + ground
+    A, N = scale[:, None] * L * scale, np.c_[piece, ~piece] / scale[:, None]
+    b = A @ (rng.integers(-99, 99, SIZE) / scale)
+    options = {"nullspace": N @ rng.standard_normal((2, 2)), "method": method, **stop}
+    try:
+        post = solve(CONTAINERS[container](A), b, seed=seed, **options)
+    except ValueError as refusal:
+        assert ground and "null" in str(refusal)  # noqa: PT017, PT018
+        return
+    if post.guaranteed:
+        assert not ground or ground < 1e-12, post  # that is within a few hundred roundings
+        assert ground or exactly(A + N @ N.T, b, post.mean)[0] <= post.error_bound(SURE), post
+
+
+@settings(max_examples=3 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
+@given(SETUPS, SYSTEMS, one_of([0, 1e-15, 1e-9, 1e-3, 1e6]))
+def test_a_warm_start(setup, system, distance):
+    def warm(A, b, **options):
+        near = solve(A, b, **options | {"steps": 200}).mean
+        x0 = np.nan_to_num(near * (1 + distance * np.cos(np.arange(SIZE))))
+        return solve(A, b, x0=x0, **options | {"seed": options["seed"] + 1})
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        check(setup, system, warm)
+
+
+@settings(max_examples=3 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
+@given(
+    one_of(["probes", "radau"]),
+    one_of(["dense", "operator"]),
+    one_of([1e3, 1e8, 1e11, 1e13]),
+    one_of([1, 0.9, 0.3, 1e-2]),
+    st.booleans(),
+    st.integers(0, 2**32),
+)
+def test_a_calibration_reused_after_the_least_eigenvalue_fell(
+    name, container, condition, fall, preconditioned, seed
+):
+    rng, seed = seeded_by(name, container, condition, fall, preconditioned, seed)
+    U = np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0]
+    old, new = (U * np.r_[x / condition, np.linspace(0.1, 1, SIZE - 1)] @ U.T for x in (1, fall))
+    old, new, b = (old + old.T) / 2, (new + new.T) / 2, rng.standard_normal(SIZE)
+    M = np.diag(rng.uniform(1, 2, SIZE)) if preconditioned else None
+    own = {"norm": "euclidean"} if name == "radau" else {}
+    with warnings.catch_warnings(), pytest.MonkeyPatch.context() as patch:
+        warnings.simplefilter("ignore", RuntimeWarning)
+        patch.setattr(radau, "RISK", 1e-5)
+        ready = calibrate(CONTAINERS[container](old), name, preconditioner=M, seed=seed, **own)
+    try:
+        post = solve(aslinearoperator(new), b, steps=3, preconditioner=M, calibration=ready)
+    except ValueError as refusal:
+        assert "another matrix" in str(refusal)  # noqa: PT017
+        assert fall < 1 or container == "dense"  # whose products round otherwise
+        return
+    if post.guaranteed:
+        bound = post.error_bound(SURE if name == "probes" else 0.99)
+        assert exactly(new, b, post.mean)[0] <= bound, post
 
 
 @pytest.mark.parametrize("stop", [{"steps": 3}, {"steps": 200}, {}])

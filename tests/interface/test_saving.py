@@ -71,6 +71,15 @@ def test_an_operator_must_be_passed_again_for_samples(path):
         load(path, A=2 * A)
 
 
+def test_a_matrix_that_is_symmetric_only_in_float32_loads(path):
+    K = A.toarray().astype(np.float32)
+    K[0, 1] = np.nextafter(K[0, 1], np.float32(0))
+    post = solve(K, B, method="cg", steps=2)
+    post.save(path)
+    close(load(path).mean, post.mean)
+    close(solve(calsolve.linalg.shard(K), B, method="cg", steps=2).mean, post.mean)
+
+
 def test_a_prior_that_needs_pickling_is_refused(path):
     prior = dist.TransformedDistribution(dist.Normal(), dist.transforms.ExpTransform())
     with pytest.raises(ValueError, match="without pickling"):
@@ -78,15 +87,18 @@ def test_a_prior_that_needs_pickling_is_refused(path):
 
 
 @pytest.mark.parametrize("file", sorted(SAVED.glob("*.nc")), ids=lambda file: file.stem)
-def test_format_1_opens(file):
-    """These files were saved by the release that fixed format 1. Never make them again."""
+def test_earlier_formats_open(file):
+    """These files were saved by releases that wrote formats 1 and 2. Never make them again."""
     expected = dict(line.split(" ", 1) for line in (SAVED / "bounds.txt").read_text().splitlines())
     result = load(file)
     if isinstance(result, calsolve.Posterior):
         close(result.error_bound(), float(expected[file.stem]))
         assert np.isfinite(result.sample(1)).all()
         result = result.calibration
-    close(solve(A, B, steps=2, calibration=result).error_bound(), float(expected[file.stem]))
+    for matrix in (A, spla.aslinearoperator(A)):
+        M = 1 / 4 * np.eye(9) if result.preconditioner else None
+        post = solve(matrix, B, steps=2, calibration=result, preconditioner=M)
+        close(post.error_bound(), float(expected[file.stem]))
 
 
 @pytest.mark.parametrize("name", RECORDS)
@@ -94,7 +106,7 @@ def test_the_schema_stores_every_field_but_code(name):
     kind, fields = RECORDS[name]
     own = set(getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)])
     assert set(fields.values()) <= own
-    assert own - set(fields.values()) <= {"name", "norm", "function", "draws"}
+    assert own - set(fields.values()) <= {"name", "norm", "function", "feature_function", "draws"}
     assert CALIBRATIONS.keys() <= RECORDS.keys()
 
 
@@ -123,6 +135,19 @@ def test_a_full_disk_leaves_the_earlier_file(path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [file.read_text() for file in path.parent.iterdir()] == ["earlier"]
+
+
+def test_a_failed_save_whose_error_is_kept_lets_python_exit_cleanly(tmp_path):
+    code = (
+        "import sys, calsolve\n"
+        "try: calsolve.save(calsolve.calibrate([[2.0]]), sys.argv[1])\n"
+        "except ValueError as error: kept = error; kept.cycle = kept\n"
+        "frame = kept.__traceback__\n"
+        "while frame := frame.tb_next:\n"
+        "    assert memoryview not in map(type, frame.tb_frame.f_locals.values())"
+    )
+    done = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_a_kill_leaves_the_earlier_file(path):

@@ -1,0 +1,73 @@
+"""What the calibrations that read a solve's features share: the user may add some."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from calsolve.inference.experiments.examples import Example, Examples
+from calsolve.inference.priors.extra_solves import ExtraSolves, Visitor
+from calsolve.inference.solve.outcome import Solved
+from calsolve.inference.solve.request import FeatureFunction, Request
+from calsolve.linalg.tracing import refuted
+
+LEAST_SIZE = 1e-3
+"""A smaller change in a feature is taken for rounding."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Featured(ExtraSolves):
+    """``feature_function`` is the user's ``features``, which gives ``user_features`` numbers."""
+
+    default_k: ClassVar[int] = 30
+    reads_features: ClassVar[bool] = True
+
+    user_features: int = 0
+    feature_function: FeatureFunction | None = None
+
+    @classmethod
+    def observe(cls, examples: Examples, request: Request, visit: Visitor = id) -> dict[str, Any]:
+        peaks = []
+
+        def measure(example: Example) -> None:
+            if (own := example.solved.user_features) is not None:
+                peaks.append(np.abs(own).max(axis=tuple(range(1, own.ndim))))
+                _require_count(len(own), len(peaks[0]))
+            visit(example)
+
+        fields = super().observe(examples, request, measure)
+        if not peaks:
+            return fields
+        peak = np.max(peaks, axis=0)
+        if refuted(large := (peak == 0) | (peak >= LEAST_SIZE)):
+            raise ValueError(
+                f"features(A, b)[{large.argmin()}] is at most {peak[large.argmin()]:.2g} in size, "
+                "so its changes would be taken for rounding. Return its logarithm."
+            )
+        return fields | {"user_features": len(peak), "feature_function": request.features}
+
+    def describe(self, solved: Solved, A: object) -> Solved:
+        self.require_whole()
+        solved = solved.with_features(self.feature_function, A)
+        if solved.user_features is not None:
+            _require_count(len(solved.user_features), self.user_features)
+        return solved
+
+    def with_features(self, function: FeatureFunction) -> Self:
+        if not self.user_features:
+            return super().with_features(function)
+        return replace(self, feature_function=Request(features=function).checked().features)
+
+    def require_whole(self) -> None:
+        if self.user_features and self.feature_function is None:
+            raise ValueError(
+                "This calibration needs the function that gives its features, since a file holds "
+                "no code. Pass it again: load(path, features=...)."
+            )
+
+
+def _require_count(count: int, expected: int) -> None:
+    if count != expected:
+        raise ValueError(
+            f"features(A, b) gives {count} numbers here, but gave {expected} for the first example."
+        )
