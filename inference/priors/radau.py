@@ -131,10 +131,11 @@ class Radau(Calibration):
         if M and theirs and self.preconditioner_witness and not M.fingerprint.digest:
             same = same & self.preconditioner_witness.holds(M.original.times)
         if refuted(same):
+            made = "no" if theirs is None else "a" if M is None else "another"
             raise ValueError(
-                f"This 'radau' calibration was made with {'another' if theirs else 'no'} "
+                f"This 'radau' calibration was made with {made} "
                 "preconditioner, and its eigenvalue is that of MA. Pass the same to calibrate and "
-                "to solve."
+                "to solve. For an operator, 'jacobi' becomes a diagonal matrix of your own."
             )
         return same
 

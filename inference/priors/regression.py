@@ -73,6 +73,11 @@ class Regression(Featured):
         learnt = cls(
             **fields, features=features, alpha=request.alpha, beta=request.beta, function=g
         )
+        if not learnt.problem and learnt.posterior.scale.alpha <= 0:
+            raise ValueError(
+                f"'regression' needs more examples than features, but there are {len(features)} "
+                f"for {features.shape[1]}. Add examples, or return fewer features."
+            )
         if g is None or learnt.problem:
             return learnt
         return replace(learnt, quantity_error=QuantityError.learn(features, values, gaps))

@@ -79,8 +79,9 @@ def solve(
         steps: The most steps to take. Given alone, exactly that many run, unless the system is
             solved first. The default is 10n.
         calibration: The name of a statistical model, a NumPyro model of your own, or the result
-            of :func:`calibrate`, whose method, steps, null space and "jacobi" preconditioner are
-            then the defaults. Its random draws are made, so ``seed`` cannot change them.
+            of :func:`calibrate`, whose null space is then the default. So are its method,
+            steps and "jacobi" preconditioner, if it serves no others. Its random draws are made,
+            so ``seed`` cannot change them.
         x0: The starting guess. The default is zero.
         preconditioner: An approximation to A⁻¹, of any kind that ``A`` may be; a SuperLU object
             from ``spilu``; or "jacobi".

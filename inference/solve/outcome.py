@@ -138,10 +138,7 @@ class Solved:
         """The same solve with ``function(A, b)`` for each column, where A is the user's object."""
         if function is None:
             return self
-        rows = [
-            checks.real_array("features(A, b)", xp.asarray(function(A, b.copy()))).ravel()
-            for b in self.b.reshape(len(self.b), -1).T
-        ]
+        rows = [_call_features(function, A, b) for b in self.b.reshape(len(self.b), -1).T]
         return replace(self, user_features=xp.stack(rows, -1).reshape(-1, *self.b.shape[1:]))
 
     def detached(self) -> "Solved":
@@ -180,3 +177,15 @@ class Solved:
 
         columns = map(np.ravel, (done, solved, self.run.flag))
         return [status(*column) for column in zip(*columns, strict=True)]
+
+
+def _call_features(function: FeatureFunction, A: object, b: Values) -> Values:
+    try:
+        values = function(A, b.copy())
+    except TypeError as error:  # of which JAX's errors about tracers are a kind
+        if not is_traced(A, b):
+            raise
+        raise TypeError(
+            "features(A, b) fails inside jit, vmap or grad. Write it with jax.numpy."
+        ) from error
+    return checks.real_array("features(A, b)", values).ravel()

@@ -6,7 +6,7 @@ understated what followed it, is at most a share τ of it.
 
 That rule is fooled when the error stalls, as it does on a medium with stiff inclusions. The
 residual often stays large there, so we add a guard: the error that is left is never taken to be a
-smaller share of the progress made than the residual is of the first one.
+smaller share of the progress made than the residual is of the first one, or of b.
 """
 
 from typing import NamedTuple
@@ -39,8 +39,9 @@ class _Sums(NamedTuple):
     latest: Array
     """Cⱼ of the last of those."""
     progress: Array
-    """C₀ / ‖r₀‖², which the ring may have forgotten."""
-    first_size: Array
+    """C₀ / scale². The ring may have forgotten C₀."""
+    scale: Array
+    """The smaller of ‖r₀‖ and ‖b‖."""
 
 
 class AdaptiveCG(CG):
@@ -54,12 +55,12 @@ class AdaptiveCG(CG):
         waiting = jnp.where(index >= old.accepted, sums, 0.0).max()
         start = jnp.where(earlier & (waiting <= MEMORY * sums), index, 0).max()
         safety = divide(sums, drops, earlier & (index >= start) & (drops > 0)).max()
-        progress = old.progress + divide(drop, old.first_size**2, old.first_size > 0)
+        progress = old.progress + divide(drop, old.scale**2, old.scale > 0)
         left = jnp.maximum(safety * drop, progress * old.state.size**2)
         passes = earlier & (index >= old.accepted) & (left <= TAU * (sums - drop)) & (drop > 0)
         accepted = jnp.maximum(jnp.where(passes, index + 1, 0).max(), old.accepted)
         latest = jnp.where(passes.any(), jnp.where(passes, sums, jnp.inf).min(), old.latest)
-        return _Sums(new, index, drops, sums, accepted, latest, progress, old.first_size)
+        return _Sums(new, index, drops, sums, accepted, latest, progress, old.scale)
 
     def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
         if r.ndim > 1:
@@ -80,8 +81,9 @@ class AdaptiveCG(CG):
         first = first._replace(
             flag=stop.overrule(first.flag, first.size, jnp.asarray(jnp.inf), reference)
         )
+        scale = jnp.minimum(first.size, reference)  # a noisy x₀ can make r₀ far larger than b
         unused, unknown = (ring - 1).astype(int), jnp.asarray(jnp.inf)
-        start = _Sums(first, unused, ring, ring, first.steps, unknown, ring[0], first.size)
+        start = _Sums(first, unused, ring, ring, first.steps, unknown, ring[0], scale)
         end = stop.loop(lambda s: stop.allows(s.state.flag, s.state.steps), step, start)
         x, steps, flag = end.state.x, end.state.steps, end.state.flag
         own, end, reference = lax.stop_gradient((self, end, reference))

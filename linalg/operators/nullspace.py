@@ -129,7 +129,11 @@ def annihilates(matrix: Matrix) -> Mask:
     """Whether AN is near 0 in every row, for the declared N."""
     if (N := matrix.nullspace) is None:
         return True
-    allowed = TOLERANCE * matrix.original.row_sizes[:, None] * np.abs(N).max(axis=0)
+    allowed = (
+        max(TOLERANCE, SLACK * matrix.original.stored)
+        * matrix.original.row_sizes[:, None]
+        * np.abs(N).max(axis=0)
+    )
     return xp.all(xp.abs(matrix.original.times(N)) <= allowed)
 
 
@@ -138,7 +142,7 @@ def _is_rounding(matrix: Matrix, vectors: Values) -> Mask:
 
     If it does not, A may be invertible, and its solution can lie anywhere along the vectors.
     """
-    sizes, relative = norm(vectors.T), SLACK * max(matrix.precision, matrix.stored)
+    sizes, relative = norm(vectors.T), SLACK * matrix.precision + matrix.stored
     # An entry so small beside the others may be a zero that a factorisation has left as noise.
     doubt = np.where(sizes <= SLACK * EPS * sizes.max(), 2 * sizes, relative * sizes)
     return xp.all(norm(matrix.times(vectors).T) <= matrix.magnitudes(doubt))
@@ -164,7 +168,8 @@ def deflate(matrix: Matrix, nullspace: ArrayLike | None) -> Matrix:
             size = norm(matrix.original.times(N)).max()
             raise ValueError(
                 f"nullspace is not in the null space of A: for a unit vector v in its span, "
-                f"‖Av‖ = {size:.3g}. Leave it out if A is invertible."
+                f"‖Av‖ = {size:.3g}, which is too much beside the rows of A. Leave it out if "
+                "A is invertible. If it is singular, assemble it and nullspace in float64."
             )
         deflated.nullspace_is_exact = _is_rounding(matrix.original, given)
         kept[:] = [deflated]

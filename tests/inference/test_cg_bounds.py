@@ -70,7 +70,7 @@ def test_a_lambda_min_that_is_exact_holds_and_one_that_is_too_large_is_reported(
 def test_radau_is_refused_where_its_eigenvalue_is_not_the_right_one():
     with pytest.raises(ValueError, match="no preconditioner"):
         solve(A, B, preconditioner="jacobi", calibration=calibrate(A, "radau"))
-    with pytest.raises(ValueError, match="another preconditioner"):
+    with pytest.raises(ValueError, match="made with a preconditioner"):
         solve(A, B, calibration=calibrate(A, "radau", preconditioner=PRECONDITIONERS["dense"]))
     with pytest.warns(RuntimeWarning, match="indefinite"):
         calibrate(A - 2 * np.eye(N), "radau")
@@ -137,6 +137,8 @@ def test_adaptive_goes_on_while_the_residual_is_large(jump):
     tolerance = 0.05 * np.sqrt(b @ np.linalg.solve(rod, b))
     post = solve(rod, b, error_tol=tolerance, **options)
     assert (post.status, sizes(post, b, rod) <= tolerance) == ("converged", True)
+    x0 = np.cos(np.arange(120) ** 2)  # its residual is far larger than b
+    assert sizes(solve(rod, b, x0=x0, error_tol=tolerance, **options), b, rod) <= tolerance
     early = solve(rod, b, steps=3, **options)
     assert sizes(early, b, rod) <= early.error_bound()
 

@@ -125,3 +125,11 @@ def test_the_refusal_gives_the_line_that_projects_b(name, rng):
         solve(A, b, nullspace=N)
     exec(str(refusal.value).rpartition(": ")[2], names)
     close(solve(A, names["b"], nullspace=N, rtol=1e-10).mean, np.linalg.pinv(A) @ b, 1e-6)
+
+
+def test_float32_is_held_to_the_rounding_of_its_own_entries():
+    A = PATH.astype(np.float32)
+    for ground, note in (1e-6, "nearly singular"), (1e-5, "nearly singular"), (0, ""):
+        A[0, 0] = 1 + ground
+        post = solve(A, PATH[5], nullspace=ONES, steps=3)
+        assert (post.guaranteed, note in " ".join(post.notes)) == (not ground, True)

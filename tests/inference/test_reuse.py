@@ -136,6 +136,8 @@ def test_features_enter_the_regression(rng):
         ("regression", [1.0], "function of A and b"),
         ("regression", lambda A, b: [np.nan], r"features\(A, b\)\[0\] = nan"),
         ("regression", lambda A, b: [1e-8], "logarithm"),
+        ("regression", lambda A, b: np.r_[b, b**2], "more examples than features"),
+        ("regression", lambda A, b: {"noise": 1.0}, "real numbers, not dict"),
     ],
 )
 def test_useless_features_are_refused(name, features, cause):
