@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from calsolve.inference import alignment, conjugate
     from calsolve.inference.experiments.experiment import experiment
     from calsolve.inference.experiments.family import Family
-    from calsolve.inference.mcmc.nuts import fit
+    from calsolve.inference.mcmc.fit import fit
     from calsolve.inference.predictive import predictive
     from calsolve.inference.priors.choice import prior
     from calsolve.inference.solve.calibration import Calibration
@@ -84,7 +84,7 @@ _HOMES = {
     "compare": "inference.validation.comparison",
     "experiment": "inference.experiments.experiment",
     "prior": "inference.priors.choice",
-    "fit": "inference.mcmc.nuts",
+    "fit": "inference.mcmc.fit",
     "load": "io.saving",
     "predictive": "inference.predictive",
     "read_matrix": "io.reading",

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Distribution, ExpandedDistribution, Gamma, TransformedDistribution
+from numpyro.distributions import Distribution, Gamma, TransformedDistribution
 from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 from calsolve.linalg.vectors import Numbers
@@ -30,10 +30,7 @@ def log_norm(
     It is exact if the covariance Ψ is a projector, or with ``own`` for the norm √(eᵀΨ†e). Otherwise
     it needs a ``key``, and ‖e‖² gets the scaled χ² law with its mean and variance.
     """
-    if isinstance(vector, ExpandedDistribution):
-        inner = log_norm(vector.base_dist, key, own)
-        return inner and inner.expand(vector.batch_shape)
-    if not (isinstance(vector, SubspaceNormal) and vector.centred):
+    if not (type(vector) is SubspaceNormal and vector.centred):  # a subclass may draw otherwise
         return None
     space = vector.covariance
     dof: Numbers

@@ -13,7 +13,7 @@ SOURCES = sorted(path for layer in LAYERS for path in (ROOT / layer).rglob("*.py
 FOREIGN = {
     "linalg": {"numpyro", "arviz_base", "arviz_stats", "xarray", "matplotlib", "click"},
     "models": {"arviz_base", "arviz_stats", "xarray", "matplotlib", "click"},
-    "inference": {"arviz_plots", "matplotlib", "click", "tqdm", "pathlib", "h5netcdf"},
+    "inference": {"arviz_plots", "matplotlib", "click", "pathlib", "h5netcdf"},
     "calsolve": set(),
 }
 

@@ -8,7 +8,8 @@ import click
 
 import calsolve
 from calsolve.cli.priors import resolve_list
-from calsolve.cli.terminal import Commands, finish, keep_compiled_code, progress_bar
+from calsolve.cli.terminal import Commands, finish, keep_compiled_code
+from calsolve.inference.progress import reporting
 from calsolve.io.atomic import write_bytes
 
 if TYPE_CHECKING:
@@ -153,11 +154,8 @@ def validate(
     _headless()
     A = matrix.problem()[0] if matrix else None
     _check_out(out, matrix, folder=True)
-    with progress_bar() as progress:
-        result = calsolve.validate(
-            A, k=2 if k is None else k, priors=resolve_list(priors), progress=progress, **options
-        )
-        progress(0, 0, "writing the report")
+    result = calsolve.validate(A, k=2 if k is None else k, priors=resolve_list(priors), **options)
+    with reporting("writing the report"):
         page = calsolve.write_report(result, out, _title(matrix))
     record = {
         "passed": result.passed,
@@ -207,8 +205,7 @@ def solve(
     from calsolve.cli import commands
 
     _check_out(out, matrix, rhs, options["calibration"], *(options[name] for name in KEPT))
-    with progress_bar() as progress:
-        progress(0, 0, "solving")
+    with reporting("solving"):
         text, record, ok = commands.solve(matrix, rhs, level, out, options)
     finish(text, record, as_json, ok)
 
@@ -238,8 +235,7 @@ def calibrate(matrix: "Source", out: Path, as_json: bool, **options: Any) -> Non
     from calsolve.cli import commands
 
     _check_out(out, matrix, options["rhs"], options["x0"], *(options[name] for name in KEPT))
-    with progress_bar() as progress:
-        progress(0, 0, "calibrating")
+    with reporting("calibrating"):
         text, record, ok = commands.calibrate(matrix, out, options)
     finish(text, record, as_json, ok)
 
@@ -260,7 +256,7 @@ def reproduce(as_json: bool, **options: Any) -> None:
       calsolve reproduce figure5 --matrices ~/matrices
     """
     _headless()
-    with progress_bar() as progress:
+    with reporting("reproducing") as progress:
         result = calsolve.reproduce(progress=progress, **options)
     lines = [*(f"Wrote {path}" for path in result.files), *result.notes]
     finish("\n".join(lines), {"files": result.files, "notes": result.notes}, as_json)
@@ -298,9 +294,7 @@ def compare(
     _check_out(out, matrix, options["solutions"])
     _check_out(report, matrix, options["solutions"], folder=True)
     names = resolve_list(priors)
-    with progress_bar() as progress:
-        options = commands.read_files(A, options)
-        result = calsolve.compare(A, priors=names, progress=progress, **options)
+    result = calsolve.compare(A, priors=names, **commands.read_files(A, options))
     table = result.table.reset_index()
     if out:
         write_bytes(out, table.to_csv(index=False).encode())

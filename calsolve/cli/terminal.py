@@ -1,12 +1,9 @@
-"""What every command shares: output, progress, and exit codes."""
+"""What every command shares: output and exit codes."""
 
-import contextlib
 import json
 import math
 import os
 import sys
-import threading
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +12,6 @@ import click
 from calsolve.on_import import configure_jax
 
 CHECK_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_CLOCK, _BAR = "{desc} [{elapsed}]", "{desc} |{bar:24}| {n}/{total} [{elapsed}]"
 
 
 class Commands(click.Group):
@@ -84,34 +80,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-@contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[int, int, str], None]]:
-    """A ``progress`` callback that draws on standard error once the work has taken a second.
-
-    It draws nothing unless that is a terminal. With a total of 0 it shows the time alone.
-    """
-    if not sys.stderr.isatty():
-        yield lambda done, total, name: None
-        return
-    from tqdm import tqdm
-
-    finished = threading.Event()
-    with tqdm(desc="starting", leave=False, delay=1, miniters=0, bar_format=_CLOCK) as bar:
-
-        def report(done: int, total: int, name: str) -> None:
-            bar.total, bar.n, bar.desc = total, done, name
-            bar.bar_format = _BAR if total else _CLOCK
-
-        def tick() -> None:
-            while not finished.wait(0.25):
-                bar.update(0)
-
-        clock = threading.Thread(target=tick, daemon=True)
-        clock.start()
-        try:
-            yield report
-        finally:
-            finished.set()
-            clock.join()

@@ -21,11 +21,9 @@ def encode(value: object) -> xr.DataTree:
         if field is None or type(field) in (bool, int, float, str, list):
             settings[name] = field
         elif hasattr(field, "__array__") and not scipy.sparse.issparse(field):
-            array, stored = (
-                np.asarray(field),
-                quote(name, safe=""),
-            )  # a user's site may hold a slash
-            arrays[stored] = [f"{record}_{stored}_{axis}" for axis in range(array.ndim)], array
+            # A user's site may have any name. Neither it nor its axes may clash with another's.
+            array, stored = np.asarray(field), quote(name, safe="").replace(".", "%2E")
+            arrays[stored] = [f"axis{i}={size}" for i, size in enumerate(array.shape)], array
         else:
             groups[name] = encode(field)
     attrs = {"record": record, "settings": json.dumps(settings)}

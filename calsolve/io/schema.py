@@ -39,9 +39,9 @@ class Record(NamedTuple):
 _COMMON = "fingerprint witness nullspace seed k method steps preconditioner products problem"
 _EXAMPLES = "norms draws"
 _OWN = {
-    "probes": "vectors residual_norms rounding examples alpha beta point scale_prior",
+    "probes": "vectors residual_norms rounding examples alpha beta point scale_prior sampler",
     "null_scale": f"{_EXAMPLES} q alpha beta point",
-    "joint_scale": "alpha beta point scale_prior",
+    "joint_scale": "alpha beta point scale_prior sampler",
     "energy": f"{_EXAMPLES} q alpha beta point",
     "lookahead": "",
     "log_scale": _EXAMPLES,
@@ -55,7 +55,8 @@ RECORDS = {
     **{name: Record.of(CALIBRATIONS[name], f"{_COMMON} {own}") for name, own in _OWN.items()},
     "model": Record.of(
         Fitted,
-        f"{_COMMON} name norms posterior=samples data_shape=shape checksum features user_features",
+        f"{_COMMON} name norm norms posterior=samples data_shape=shape checksum features "
+        "user_features",
     ),
     "fingerprint": Record.of(Fingerprint, "digest product"),
     "witness": Record.of(Witness, "vectors images weights"),
@@ -82,5 +83,6 @@ def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]
     if version < 2 and record in _OWN:
         fields = {**fields, "nullspace": None, "preconditioner": None}
     if version < 3 and record in (*_OWN, "model"):
-        fields = {**fields, "witness": None, "preconditioner_witness": None, "user_features": 0}
+        absent = dict.fromkeys(("witness", "preconditioner_witness", "sampler"))
+        fields = {"norm": "euclidean", **fields, **absent, "user_features": 0}
     return fields

@@ -12,8 +12,9 @@ from calsolve.inference.priors.probes import Probes
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.outcome import Solved
 from calsolve.inference.solve.request import Request
+from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.tracing import concrete_unless, on_host, xp
+from calsolve.linalg.tracing import concrete_unless, is_traced, on_host, xp
 from calsolve.linalg.vectors import Values, norm, orthonormalise
 from calsolve.models import Covariance, Experiment
 from calsolve.models.data import Parts
@@ -116,8 +117,19 @@ def _coefficients(solved: Solved, seed: Seed) -> list[Values]:
     return [step @ V for step, V in zip(steps, _bases(solved, seed), strict=True)]
 
 
+def _last_probes(matrix: Matrix) -> dict[str, Probes]:
+    """A home for a matrix's latest probes, by their seed, so that later solves can share them."""
+    return {}
+
+
 def _readings(solved: Solved, seed: Seed) -> Values:
-    probes = Probes.learn(solved.method, 0, Request(seed=seed))
+    method = solved.method
+    kept = {} if is_traced(method.solver, seed) else method.matrix.once(_last_probes)
+    if (key := str(seed)) not in kept or kept[key].problem:
+        kept.clear()
+        with concrete_unless(method.solver, seed):
+            kept[key] = Probes.learn(method, 0, Request(seed=seed))
+    probes = kept[key]
     if probes.problem:
         raise ValueError(probes.problem)
     return probes.observe(solved.run.residual).reshape(probes.k, -1).T

@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array, lax
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
-from numpyro.infer import init_to_feasible
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from calsolve.inference.mcmc import starts
-from calsolve.inference.mcmc.programs import Program
+from calsolve.inference.mcmc import programs, starts
+from calsolve.inference.mcmc.discrete import Enumeration
+from calsolve.inference.mcmc.settings import Settings
+from calsolve.inference.mcmc.sites import Model, Site, Sites, abstractly, flat, trace
 from calsolve.linalg.vectors import Values
 
-Model = Callable[..., Any]
-Sites = dict[str, Values]
 Draws = tuple[Sites, Sites, Sites]
 """Latent sites, deterministic sites and sampler statistics."""
 
@@ -55,10 +54,19 @@ class _Progress(NamedTuple):
 
 
 class Kernel:
-    """NUTS on ``model(arrays)`` as the model is now, for any arrays of the same shapes."""
+    """NUTS on ``model(arrays)`` as the model is now, for any arrays of the same shapes.
 
-    def __init__(self, model: Model, arrays: list[Any], draws: int, warmup: int) -> None:
-        sites = _latent_sites(model, arrays)
+    ``runs`` is about how many times it will run.
+    """
+
+    def __init__(self, model: Model, arrays: list[Any], settings: Settings, runs: int) -> None:
+        def read(arrays: list[Any]) -> tuple[dict[str, _Site], Enumeration]:
+            found = trace(model, arrays)
+            return _continuous_sites(found), Enumeration.of(found)
+
+        sites, discrete = abstractly(read, arrays)
+        self._model, self._discrete, self._chains = model, discrete, settings.chains
+        summed = discrete.summed_out(model) if discrete.names else model
         sizes = [math.prod(site.shape) for site in sites.values()]
         self._real = np.repeat([site.real for site in sites.values()], sizes)
         self._scalars = np.flatnonzero(np.repeat([not s.shape for s in sites.values()], sizes))
@@ -69,16 +77,23 @@ class Kernel:
 
         def density(point: Array, arrays: list[Any]) -> _Evaluation:
             value, gradient = jax.value_and_grad(
-                lambda point: potential_energy(model, (arrays,), {}, unflatten(point))
+                lambda point: potential_energy(
+                    summed, (arrays,), {}, unflatten(point), bool(discrete.names)
+                )
             )(point)
-            values = constrain_fn(model, (arrays,), {}, unflatten(point), return_deterministic=True)
+            seeded = handlers.seed(model, 0) if discrete.names else model
+            values = constrain_fn(
+                seeded, (arrays,), {}, unflatten(point), return_deterministic=True
+            )
             latent = {name: values.pop(name) for name in sites}
             return _Evaluation(value, gradient, latent, values)
 
-        program = Program(density, np.zeros(sum(sizes)), arrays)
-        self._search, self._chain = program.jit(_search), program.jit(_chain, draws, warmup)
+        program = programs.Program(density, np.zeros(sum(sizes)), arrays)
+        gradients = runs * 8 * settings.chains * (settings.warmup + settings.draws)
+        self._search = program.jit(_search, calls=runs * 200 * len(self._scalars))
+        self._chain = program.jit(_chain, settings._replace(chains=0), calls=gradients)
 
-    def run(self, arrays: list[Any], chains: int, rng: np.random.Generator) -> Draws:
+    def run(self, arrays: list[Any], rng: np.random.Generator) -> Draws:
         """Draws shaped (chain, draw, ...), from dispersed starts."""
         arrays = jax.device_put(arrays)
 
@@ -91,38 +106,40 @@ class Kernel:
         centre = rng.uniform(-1, 1, len(self._real))
         if len(self._scalars):
             centre = np.asarray(self._search(arrays, centre, self._scalars))
-        points = starts.disperse(pilot, centre, self._real, chains, rng)
+        points = starts.disperse(pilot, centre, self._real, self._chains, rng)
         runs = [chain(start)[1] for start in points]
         draws: Draws = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-        return draws
+        return self._with_discrete(draws, arrays, rng) if self._discrete.names else draws
+
+    def _with_discrete(self, draws: Draws, arrays: list[Any], rng: np.random.Generator) -> Draws:
+        latent, _, stats = draws
+        shape = stats["lp"].shape
+
+        def complete(latent: Sites, arrays: list[Any], seed: Array) -> Any:
+            def one(values: Sites, key: Array) -> tuple[Sites, Sites]:
+                return self._discrete.draw(self._model, (arrays,), values, key)
+
+            keys = jax.random.split(jax.random.key(seed), math.prod(shape))
+            return jax.vmap(one)(latent, keys)
+
+        found = programs.evaluate(complete, flat(latent), arrays, rng.integers(2**63))
+        drawn, derived = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
+        return latent | drawn, derived, stats
 
 
-def trace(model: Model, *args: Any, free: tuple[str, ...] = ()) -> dict[str, Any]:
-    """The model's sample sites, at a point that draws from no prior but at ``free`` sites."""
-
-    def value(site: dict[str, Any]) -> Any:
-        return None if site.get("name") in free else init_to_feasible(site)
-
-    feasible = handlers.substitute(handlers.seed(model, 0), substitute_fn=value)
-    sites = handlers.trace(feasible).get_trace(*args)
-    return {name: site for name, site in sites.items() if site["type"] == "sample"}
-
-
-def _latent_sites(model: Model, arrays: list[Any]) -> dict[str, _Site]:
+def _continuous_sites(found: dict[str, Site]) -> dict[str, _Site]:
     sites = {}
-
-    def record(arrays: list[Any]) -> None:
-        for name, site in trace(model, arrays).items():
-            if not site["is_observed"]:
-                support = site["fn"].support
-                shape = biject_to(support).inverse_shape(jnp.shape(site["value"]))
-                while isinstance(support, constraints.independent):
-                    support = support.base_constraint
-                sites[name] = _Site(shape, isinstance(support, type(constraints.real)))
-
-    jax.eval_shape(record, arrays)
+    for name, site in found.items():
+        support = site["fn"].support
+        if not (site["is_observed"] or support.is_discrete):
+            shape = biject_to(support).inverse_shape(jnp.shape(site["value"]))
+            while isinstance(support, constraints.independent):
+                support = support.base_constraint
+            sites[name] = _Site(shape, isinstance(support, type(constraints.real)))
     if not sites:
-        raise ValueError("The model has no latent site for NUTS to sample.")
+        raise ValueError(
+            "The model has no latent site for NUTS to sample: it needs a continuous one."
+        )
     return sites
 
 
@@ -132,8 +149,7 @@ def _search(density: _Density, arrays: list[Any], start: Array, axes: Array) -> 
 
 def _chain(
     density: _Density,
-    draws: int,
-    warmup: int,
+    settings: Settings,
     arrays: list[Any],
     start: Array,
     seed: Array,
@@ -141,6 +157,7 @@ def _chain(
     budget: Array,
 ) -> tuple[starts.Pilot, Draws]:
     """One chain, which a finite ``patience`` or ``budget`` cuts short: pilots share its code."""
+    draws, warmup = settings.draws, settings.warmup
 
     @jax.custom_jvp
     def potential(point: Array) -> Array:
@@ -180,7 +197,14 @@ def _chain(
         )
 
     init, advance = hmc(potential, algo="NUTS")
-    state = init(start, warmup, target_accept_prob=0.9, rng_key=jax.random.key(seed))
+    state = init(
+        start,
+        warmup,
+        target_accept_prob=settings.target_accept,
+        max_tree_depth=settings.max_tree_depth,
+        dense_mass=settings.dense_mass,
+        rng_key=jax.random.key(seed),
+    )
     empty = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(draws, *jnp.shape(x))), record(state))
     zero = jnp.zeros(())
     first = _Progress(state, empty, jnp.zeros_like(start), zero, state.potential_energy, zero)

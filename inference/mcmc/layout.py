@@ -1,13 +1,19 @@
 """Which sites a prior has, and whether they are the ones that it needs."""
 
 import inspect
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Delta, biject_to
 
-from calsolve.inference.mcmc.kernel import trace
+from calsolve.inference.mcmc import programs, sites
+from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.solve.request import Prior
+from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.models import Experiment
 
 TARGETS = ("log_error", "error")
@@ -44,6 +50,8 @@ class Layout(NamedTuple):
         known = _sites(model, data)
         try:
             unknown = _sites(model, data.unobserved())
+        except NotImplementedError as error:
+            raise WrongModel(model, "gives the error a law that cannot be drawn from") from error
         except (TypeError, AttributeError, ValueError) as error:
             raise WrongModel(model, f"fails when the errors are None ({error})") from error
         targets = [name for name in TARGETS if name in unknown]
@@ -53,7 +61,7 @@ class Layout(NamedTuple):
         target, site = targets[0], unknown[targets[0]]
         if target == "error" and data.n is None:
             raise WrongModel(model, "observes vectors, but the systems have different sizes")
-        if site.observed or (target in known and not known[target].observed):
+        if site.observed or (target in known and known[target].latent):
             raise WrongModel(model, f"does not pass obs=data.{target} to the site {target!r}")
         if not site.in_plate:
             raise WrongModel(model, f"has the site {target!r} outside the plate 'solve'")
@@ -61,30 +69,77 @@ class Layout(NamedTuple):
             raise WrongModel(
                 model, f"gives the site {target!r} the shape {site.shape}, not {shape}"
             )
-        latent = {name: site for name, site in known.items() if not site.observed}
+        latent = {name: site for name, site in known.items() if site.latent}
         shared, own = (
             {n: s.shape for n, s in latent.items() if s.in_plate == x} for x in (False, True)
         )
-        return Layout(target, shared, own, target in known)
+        return Layout(target, shared, own, target in known and known[target].observed)
 
 
-class _Site(NamedTuple):
+class _Role(NamedTuple):
+    """What a site is to the model. A deterministic one is neither observed nor latent."""
+
     shape: tuple[int, ...]
     observed: bool
+    latent: bool
     in_plate: bool
 
 
-def _sites(model: Prior, data: Experiment) -> dict[str, _Site]:
-    found = {}
+def _sites(model: Prior, data: Experiment) -> dict[str, _Role]:
+    def role(site: Site) -> _Role:
+        observed = site.get("is_observed", False)
+        latent = site["type"] == "sample" and not observed
+        return _Role(jnp.shape(site["value"]), observed, latent, sites.in_plate(site))
 
-    def record() -> None:
-        for name, site in trace(model, data, free=TARGETS).items():
-            in_plate = any(frame.name == "solve" for frame in site["cond_indep_stack"])
-            found[name] = _Site(_shape(site), site["is_observed"], in_plate)
+    def read() -> dict[str, _Role]:
+        found = random_sites(sites.run(model, data, free=TARGETS))
+        return {name: role(site) for name, site in found.items()}
 
-    jax.eval_shape(record)
-    return found
+    roles: dict[str, _Role] = sites.abstractly(read)
+    return roles
 
 
-def _shape(site: dict[str, Any]) -> tuple[int, ...]:
-    return tuple(jnp.shape(site["value"]))
+def random_sites(found: dict[str, Site]) -> dict[str, Site]:
+    """The sample sites of a trace. A deterministic error joins them, with a point law."""
+    kept = {name: site for name, site in found.items() if site["type"] == "sample"}
+    for name, event_dim in zip(TARGETS, (0, 1), strict=True):
+        if name in found and not kept.keys() & set(TARGETS):
+            law = Delta(found[name]["value"], event_dim=event_dim)
+            kept[name] = found[name] | {"fn": law, "is_observed": False, "scale": None}
+    return kept
+
+
+def peeking_sites(model: Prior, data: Experiment) -> list[str]:
+    """The sites whose law changes when the errors are hidden, as they are from a prediction.
+
+    Such a model is fitted with one law and predicts with another, so its fit proves nothing.
+    """
+
+    def irregular(site: Site) -> Array | None:
+        if site["type"] != "sample" or site["is_observed"] or site["fn"].support.is_discrete:
+            return None
+        transform = biject_to(site["fn"].support)
+        shape = transform.inverse_shape(site["fn"].shape())
+        return jnp.asarray(transform(fixed_vector(math.prod(shape), 1).reshape(shape)))
+
+    def densities() -> dict[str, tuple[Array, Array]]:
+        known = sites.trace(handlers.substitute(model, substitute_fn=irregular), data, free=names)
+        values: Sites = {name: site["value"] for name, site in known.items()}
+        hidden = sites.trace(handlers.substitute(model, values), data.unobserved(), free=names)
+        return {
+            name: (sites.log_density(site), sites.log_density(hidden[name]))
+            for name, site in known.items()
+            if name in hidden
+        }
+
+    names = (*_sites(model, data), *TARGETS)
+    pairs = programs.evaluate(densities).items()
+    return [name for name, (x, y) in pairs if not np.allclose(x, y, rtol=1e-9, equal_nan=True)]
+
+
+def describe_peek(names: list[str]) -> str:
+    """What is wrong with a model that has such sites."""
+    return (
+        f"The model peeks at the errors: its law for the site {names[0]!r} changes when "
+        "data.log_error and data.error are None, as they are in a prediction. Use them only as obs."
+    )

@@ -3,49 +3,56 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
-from calsolve.inference import seeds
-from calsolve.inference.mcmc import nuts
-from calsolve.inference.mcmc.layout import TARGETS, Layout
-from calsolve.inference.mcmc.nuts import Chains, Sites
+from calsolve.inference import conjugate, seeds
+from calsolve.inference.mcmc import nuts, sites
+from calsolve.inference.mcmc.layout import TARGETS, Layout, random_sites
+from calsolve.inference.mcmc.nuts import Chains
+from calsolve.inference.mcmc.settings import Settings
+from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.request import Prior
+from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.vectors import norm
 from calsolve.models import Experiment
 from calsolve.models.sizes import log_norm
 
-CHAINS = 4
 
-
-def target(model: Prior, values: Sites, data: Experiment, key: Array) -> dict[str, Any]:
+def target(model: Prior, values: Sites, data: Experiment, key: Array) -> Site:
     """The site of the error, drawn afresh, as are the latent sites that ``values`` lacks."""
     run = handlers.substitute(handlers.seed(model, key), data=values)
-    sites = handlers.trace(run).get_trace(data.unobserved())
-    site: dict[str, Any] = next(sites[name] for name in TARGETS if name in sites)
-    return site
+    found = random_sites(handlers.trace(run).get_trace(data.unobserved()))
+    return next(found[name] for name in TARGETS if name in found)
 
 
-def log_error_law(
-    site: dict[str, Any], key: Array | None = None, own: bool = False
-) -> Distribution | None:
-    """The law of log ‖e‖ at that site, if it is known. See ``log_norm`` for ``key`` and ``own``."""
-    return site["fn"] if site["name"] == "log_error" else log_norm(site["fn"], key, own)
+def log_error_law(site: Site, key: Array | None = None, own: bool = False) -> Distribution | None:
+    """The law of log ‖e‖ at that site, if it is known. See ``log_norm`` for ``key`` and ``own``.
+
+    A mask on the site says which solves the model learns from, and has no bearing on this law.
+    """
+    law = sites.bare_law(site)
+    law = law if site["name"] == "log_error" else log_norm(law, key, own)
+    return law and law.expand(site["fn"].batch_shape)
 
 
 def log_error(
-    model: Prior, values: Sites, data: Experiment, key: Array, moments: Array | None = None
+    site: Site, key: Array, moments: Array | None = None, A: Operator | None = None
 ) -> Array:
-    """One draw of log ‖e‖ for each solve. No vector is drawn where the norm's law is known."""
-    key, other = jax.random.split(key)
-    site = target(model, values, data, key)
+    """One draw of log ‖e‖ for each solve, from a site that :func:`target` gave.
+
+    No vector is drawn where the norm's law is known. With ``A``, the norm is √(eᵀAe).
+    """
+    value = jnp.asarray(site["value"])
+    if site["name"] == "log_error":
+        return value
+    if A is not None:
+        return jnp.log(conjugate.energy_norm(value.T, A @ value.T))
     law = log_error_law(site, moments)
-    return jnp.log(norm(site["value"].T)) if law is None else jnp.asarray(law.sample(other))
+    return jnp.log(norm(value.T)) if law is None else jnp.asarray(law.sample(key))
 
 
 def closed_form(model: Prior, data: Experiment) -> Mapping[str, Any]:
@@ -59,7 +66,9 @@ def closed_form(model: Prior, data: Experiment) -> Mapping[str, Any]:
     return claims
 
 
-def posterior(model: Prior, data: Experiment, layout: Layout, seed: Seed, draws: int) -> Chains:
+def posterior(
+    model: Prior, data: Experiment, layout: Layout, seed: Seed, settings: Settings
+) -> Chains:
     """Draws from the posterior: by the closed form if that gives all of it, else by NUTS.
 
     A closed form holds marginal laws, so it gives all only for a model with one latent site.
@@ -71,12 +80,27 @@ def posterior(model: Prior, data: Experiment, layout: Layout, seed: Seed, draws:
         )
     if len(latent) == 1 and hasattr(claims.get(name := next(iter(latent))), "rvs"):
         law, rng = claims[name], seeds.generator(seed, "closed form")
-        return Chains({name: law.rvs((CHAINS, draws, *latent[name]), random_state=rng)}, {}, {})
+        return Chains(
+            {name: law.rvs((settings.chains, settings.draws, *latent[name]), random_state=rng)},
+            {},
+            {},
+        )
     if not latent:
         return Chains({}, {}, {})
-    return nuts.sample(model, (data,), seed, chains=CHAINS, draws=draws)
+    return nuts.sample(model, (data,), seed, settings)
 
 
-def flat(sites: Sites) -> Sites:
-    """Draws with the axes of chain and draw made one."""
-    return {name: np.reshape(x, (-1, *np.shape(x)[2:])) for name, x in sites.items()}
+def shared(layout: Layout, chains: Chains) -> Sites:
+    """The draws that a prediction needs: those of the latent sites outside the plate."""
+    return {name: chains.latent[name] for name in layout.shared}
+
+
+def complaint(name: str, chains: Chains) -> str | None:
+    """What to tell the user if NUTS ran on a prior, and did not converge."""
+    if not chains.stats or (diagnostics := chains.diagnostics()).converged:
+        return None
+    return (
+        f"NUTS did not converge on {name!r} ({diagnostics}). Look at calsolve.fit(model, "
+        "calsolve.experiment(...)); then raise k, use tighter priors, write the latent scales "
+        f"non-centred, or {nuts.TUNING}."
+    )

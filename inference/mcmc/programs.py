@@ -14,11 +14,16 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from calsolve.linalg.deferred import require_jax
+from calsolve.linalg.tracing import concrete_unless, is_traced
 
 KEPT = 16
 """The most compiled programs kept. The one least recently used is freed first."""
+
+WORTH_OPTIMISING = 1e9
+"""The arithmetic from which optimised machine code wins back the seconds that it takes to make."""
 
 
 @dataclass(frozen=True)
@@ -50,13 +55,17 @@ class Program:
         structures = jax.tree.structure(args), jax.tree.structure(shapes)
         self._code = _Code(digest, *structures, traced.jaxpr)
 
-    def jit(self, driver: Callable[..., Any], *static: Hashable) -> Callable[..., Any]:
+    def jit(
+        self, driver: Callable[..., Any], *static: Hashable, calls: float = 1
+    ) -> Callable[..., Any]:
         """Compile ``driver(function, *static, *inputs)`` as a function of ``inputs``.
 
-        ``driver`` is known by its identity, so it must depend on its arguments alone.
+        ``driver`` is known by its identity, so it must depend on its arguments alone. ``calls`` is
+        about how often the function will run in all, which decides how hard the compiler tries.
         """
         build = _jit if self._code.digest is None else _shared_jit
-        return functools.partial(build(self._code, driver, *static), self._constants)
+        optimise = calls * _work(self._code.jaxpr) > WORTH_OPTIMISING
+        return functools.partial(build(self._code, driver, optimise, *static), self._constants)
 
 
 def jit(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
@@ -64,15 +73,44 @@ def jit(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     return Program(function, *args).jit(_apply)
 
 
+def evaluate(function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)`` in NumPy arrays, by one program. Eager JAX would compile each step."""
+    return jax.device_get(jit(function, *args)(*args))
+
+
+def _work(jaxpr: Any) -> float:
+    """About how many arithmetic operations one run takes."""
+    total = 0.0
+    for step in jaxpr.eqns:
+        size = max((getattr(x.aval, "size", 1) for x in (*step.invars, *step.outvars)), default=1)
+        inner = sum(map(_work, jaxprs_in_params(step.params))) * step.params.get("length", 1)
+        total += inner or size * (100 if step.primitive.name.startswith("random") else 1)
+    return total
+
+
 def _apply(function: Callable[..., Any], *args: Any) -> Any:
     return function(*args)
 
 
-def _jit(code: _Code, driver: Callable[..., Any], *static: Hashable) -> Callable[..., Any]:
+def _jit(
+    code: _Code, driver: Callable[..., Any], optimise: bool, *static: Hashable
+) -> Callable[..., Any]:
     def run(constants: list[Any], *inputs: Any) -> Any:
         return driver(functools.partial(code, constants), *static, *inputs)
 
-    return jax.jit(run)
+    alone, nested = jax.jit(run, compiler_options={} if optimise else _hasty()), jax.jit(run)
+
+    def call(*inputs: Any) -> Any:
+        with concrete_unless(inputs):  # only the outermost program may have options
+            return (nested if is_traced(inputs) else alone)(*inputs)
+
+    return call
+
+
+def _hasty() -> dict[str, Any]:
+    """The options with which XLA compiles in about a third of the time."""
+    slow_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0, **slow_emitters}
 
 
 _shared_jit = functools.lru_cache(KEPT)(_jit)

@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpyro import handlers
 from scipy import special
 
-from calsolve.inference.mcmc.nuts import Sites
+from calsolve.inference.mcmc import programs
+from calsolve.inference.mcmc.sites import Sites
 from calsolve.inference.solve.request import Prior
 from calsolve.linalg.vectors import Values
 from calsolve.models import Experiment
@@ -35,7 +36,7 @@ def _finite(values: Array) -> Values:
 
 def log_integrals(log_density: Callable[[Array], Array], count: int) -> Values:
     """log ∫ exp(log_density) for each of ``count`` densities on the line, side by side."""
-    evaluate = jax.jit(lambda points: lax.map(log_density, points, batch_size=101))
+    evaluate = programs.jit(jax.vmap(log_density), np.zeros((505, count)))
     (offsets, weights), centre = nodes(505), np.zeros(count)
     for _ in range(5):  # each pass centres the nodes better
         points = centre + offsets[:, None]
@@ -60,7 +61,8 @@ def posterior(
             for i, (n, s) in enumerate(shapes.items())
         }
 
-    evaluate = jax.jit(jax.vmap(lambda x: sum(t.sum() for t in log_terms(model, data, sites(x)))))
+    joint = jax.vmap(lambda x: sum(t.sum() for t in log_terms(model, data, sites(x))))
+    evaluate = programs.jit(joint, grid)
     centre = np.zeros(len(shapes))
     for _ in range(4):
         points = centre + grid

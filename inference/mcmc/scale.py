@@ -3,6 +3,7 @@
 This module loads NumPyro and ArviZ, so plain solves import it only when they need it.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,15 @@ from scipy import special
 from calsolve import models
 from calsolve.inference import seeds
 from calsolve.inference.mcmc import nuts
+from calsolve.inference.mcmc.settings import SamplerOptions, Settings
+from calsolve.inference.mcmc.sites import Model, Sites
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.error_bar import ErrorBar
 from calsolve.inference.solve.laws import Draws
 from calsolve.linalg.tracing import require_concrete
 from calsolve.linalg.vectors import Numbers, Values
 
-DRAWS = 2000
-"""Draws in each of four chains."""
+SETTINGS = Settings(draws=2000)
 
 
 def check_prior(prior: object) -> None:
@@ -47,17 +49,23 @@ def squares_of(norms: Values) -> Values:
     return np.asarray(norms**2)
 
 
+@functools.lru_cache(4)
+def _sampler(model: Model, settings: Settings) -> nuts.Sampler:
+    """Our own models read no globals, so one trace serves every calibration."""
+    return nuts.Sampler(lambda args: model(*args), settings)
+
+
 def posterior(
-    model: nuts.Model, args: tuple[Any, ...], seed: Seed
-) -> tuple[nuts.Sites, str | None]:
+    model: Model, args: tuple[Any, ...], seed: Seed, sampler: SamplerOptions | None
+) -> tuple[Sites, str | None]:
     """Flat draws of each latent site, and a complaint if the sampler did not converge."""
-    chains = nuts.sample(model, args, seed, draws=DRAWS, traced=True)
+    chains = _sampler(model, SETTINGS.updated(sampler))(args, seed)
     diagnostics = chains.diagnostics()
     problem = (
-        f"NUTS did not converge ({diagnostics}), so there is no error bar. Raise k, or use a prior "
-        "that allows errors of the size observed."
+        f"NUTS did not converge ({diagnostics}), so there is no error bar. Raise k, use a prior "
+        f"that allows errors of the size observed, or {nuts.TUNING}."
     )
-    draws: nuts.Sites = {name: np.ravel(np.asarray(x)) for name, x in chains.latent.items()}
+    draws: Sites = {name: np.ravel(np.asarray(x)) for name, x in chains.latent.items()}
     return draws, None if diagnostics.converged else problem
 
 
@@ -71,7 +79,12 @@ def chi2(dof: Numbers, count: int, seed: Seed) -> Values:
 
 
 def scale_bar(
-    prior: Distribution, count: int, sizes: Values, q: int | None, seed: Seed
+    prior: Distribution,
+    count: int,
+    sizes: Values,
+    q: int | None,
+    seed: Seed,
+    sampler: SamplerOptions | None,
 ) -> ErrorBar:
     """The law of √(s χ²(q)), or of √s, after ``count`` N(0, s) values of norm ``sizes``.
 
@@ -80,7 +93,7 @@ def scale_bar(
     columns, problems = [], []
     for square in np.ravel(squares_of(sizes)):
         args = np.array([square]), float(count), prior
-        draws, problem = posterior(models.sum_of_squares, args, seed)
+        draws, problem = posterior(models.sum_of_squares, args, seed, sampler)
         s = draws["s"]
         columns.append(np.sqrt(s if q is None else s * chi2(q, len(s), seed)))
         problems.append(problem)

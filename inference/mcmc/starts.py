@@ -37,16 +37,17 @@ def search(potential: Callable[[Array], Array], start: Array, axes: Array) -> Ar
     """Move to the mode along each of ``axes`` in turn, on ever finer grids.
 
     A scale can be anywhere from 1e-300 to 1e300, far beyond the reach of NumPyro's warm-up.
+    ``start`` is one point, or one in each row if ``potential`` gives a value for each.
     """
 
     def move(point: Array, line: tuple[Array, Array]) -> tuple[Array, None]:
         axis, width = line
-        grid = point[axis] + width * jnp.linspace(-1, 1, 33)
-        values = lax.map(lambda x: potential(point.at[axis].set(x)), grid)
+        offsets = width * jnp.linspace(-1, 1, 33)
+        values = lax.map(lambda x: potential(point.at[..., axis].add(x)), offsets)
         values = jnp.where(jnp.isfinite(values), values, jnp.inf)
         # Beside a huge scale a location is flat, and must not wander to the end of its grid.
-        gains = values.min() < values[len(grid) // 2] - 1e-3
-        return jnp.where(gains, point.at[axis].set(grid[values.argmin()]), point), None
+        gains = values.min(axis=0) < values[len(offsets) // 2] - 1e-3
+        return point.at[..., axis].add(jnp.where(gains, offsets[values.argmin(axis=0)], 0)), None
 
     lines = jnp.tile(axes, len(WIDTHS)), jnp.repeat(jnp.array(WIDTHS), len(axes))
     return lax.scan(move, start, lines)[0]

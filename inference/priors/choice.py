@@ -94,8 +94,12 @@ class Choice(NamedTuple):
         else:
             kind = _named(calibration)
         choice = Choice(kind, request.checked())
+        if request.sampler and not choice.runs_nuts:
+            raise ValueError(
+                f"The calibration {choice.name!r} has a closed form, so it takes no sampler."
+            )
         for field in choice.request.chosen:
-            if field not in kind.accepts:
+            if field not in (*kind.accepts, "sampler"):
                 takers = ", ".join(x for x, other in CALIBRATIONS.items() if field in other.accepts)
                 raise ValueError(
                     f"The calibration {choice.name!r} takes no {field}. These do: {takers}."
@@ -106,6 +110,11 @@ class Choice(NamedTuple):
     def name(self) -> str:
         own = self.request.model
         return (self.ready or self.kind).name if own is None else name_of(own)
+
+    @property
+    def runs_nuts(self) -> bool:
+        """Whether it may need a sampler, having no closed form of ours."""
+        return self.kind.needs_sampler or self.request.scale_prior is not None
 
     def with_default_method(self, recipe: Recipe) -> Recipe:
         """If the calibration needs a positive definite A, CG is the default even for a traced A."""

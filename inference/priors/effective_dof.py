@@ -44,7 +44,9 @@ class EffectiveDof(ExtraSolves):
         if fields["problem"]:
             return cls(**fields, draws=fields["norms"])
         args = sampled.squares_of(fields["norms"]), float(max(sizes)), request.prior_on_scale
-        draws, fields["problem"] = sampled.posterior(models.effective_dof, args, request.seed)
+        draws, fields["problem"] = sampled.posterior(
+            models.effective_dof, args, request.seed, request.sampler
+        )
         s, dof = draws["s"], draws["dof"]
         norms = np.sqrt(s * sampled.chi2(dof, len(s), request.seed) / dof)
         return cls(**fields, draws=norms, dof=float(np.median(dof)))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from calsolve.inference.experiments.examples import Examples
+from calsolve.inference.mcmc.settings import DEFAULT
 from calsolve.inference.priors.envelope import STRANGER, Envelope, features_of
 from calsolve.inference.priors.featured import Featured
 from calsolve.inference.solve.error_bar import ErrorBar
@@ -20,8 +21,10 @@ from calsolve.linalg.vectors import Values
 if TYPE_CHECKING:
     from calsolve.inference.mcmc.predictor import Predictor
 
-DRAWS = 1000
-"""Draws in each of four chains."""
+_UNEXPLAINED = (
+    "few of its draws explain what this solve shows. The solve is unlike the examples, or the "
+    "model has too many latent numbers for each solve."
+)
 
 
 def name_of(model: Prior) -> str:
@@ -39,7 +42,8 @@ class Fitted(Featured):
 
     name: str = "model"
     assumption: ClassVar[str] = f"the model is right, and {Featured.assumption}"
-    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "features")
+    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "features", "norm")
+    needs_sampler: ClassVar[bool] = True
 
     function: Prior | None = None
     samples: dict[str, Values]
@@ -51,8 +55,8 @@ class Fitted(Featured):
     @classmethod
     def learn_from(cls, examples: Examples, request: Request) -> Self:
         from calsolve.inference.experiments import tables
-        from calsolve.inference.mcmc import prediction, predictor
-        from calsolve.inference.mcmc.layout import Layout, WrongModel
+        from calsolve.inference.mcmc import prediction, rehearsal, sites
+        from calsolve.inference.mcmc.layout import Layout, describe_peek, peeking_sites
 
         model, rows = request.model, []
         assert model is not None
@@ -62,41 +66,37 @@ class Fitted(Featured):
         )
         data, samples = tables.of_examples(examples, request.seed, rows), {}
         layout = Layout.of(model, data)
-        if not layout.observes_target:
-            raise WrongModel(model, f"does not observe the site {layout.target!r}")
-        if not fields["problem"]:
-            chains = prediction.posterior(model, data, layout, request.seed, DRAWS)
-            if chains.stats and not (diagnostics := chains.diagnostics()).converged:
-                fields["problem"] = (
-                    f"NUTS did not converge on {name_of(model)!r} ({diagnostics}), so there is no "
-                    "error bar. Look at calsolve.fit(model, calsolve.experiment(...)); then raise "
-                    "k, use tighter priors, or write the latent scales non-centred."
-                )
-            samples = prediction.flat(predictor.shared(model, data, layout, chains))
+        if layout.target in peeking_sites(model, data):
+            fields["problem"] = f"No error bar. {describe_peek([layout.target])}"
+        if layout.shared and not fields["problem"]:
+            settings = DEFAULT.updated(request.sampler)
+            chains = prediction.posterior(model, data, layout, request.seed, settings)
+            if complaint := prediction.complaint(name_of(model), chains):
+                fields["problem"] = f"No error bar. {complaint}"
+            samples = sites.flat(prediction.shared(layout, chains))
         shape = [data.n, data.m, list(data.feature_names)]
-        checksum = predictor.checksum(model, samples, shape)
+        reads_solve = samples and rehearsal.reads_solve(model, samples, shape)
         learnt = cls(
             **fields,
             name=name_of(model),
             function=model,
             samples=samples,
             shape=shape,
-            checksum=checksum,
-            features=data.features
-            if samples and predictor.reads_solve(model, samples, shape)
-            else None,
+            norm=request.norm or cls.norm,
+            checksum=rehearsal.checksum(model, samples, shape),
+            features=data.features if reads_solve else None,
         )
-        if not learnt.problem:  # a fault shows now, and later changes to globals do not reach it
-            learnt._predictor.rehearse(data)
+        if not learnt.problem:
+            _ = learnt._predictor  # so that a fault in the model shows now
         return learnt
 
     def with_model(self, model: Prior) -> Self:
         """A loaded calibration, given its model again."""
-        from calsolve.inference.mcmc import predictor
+        from calsolve.inference.mcmc import rehearsal
 
         if not callable(model):
             raise TypeError(f"model must be the function itself, not {type(model).__name__}.")
-        checksum = predictor.checksum(model, self.samples, self.shape)
+        checksum = rehearsal.checksum(model, self.samples, self.shape)
         if not np.isclose(checksum, self.checksum, rtol=1e-8, atol=1e-8, equal_nan=True):
             raise ValueError(
                 f"This calibration was made with the model {self.name!r}, and {name_of(model)!r} "
@@ -119,7 +119,7 @@ class Fitted(Featured):
 
         self.require_whole()
         assert self.function is not None
-        return Predictor(self.function, self.samples, self.seed, varied=self.shape[0] is None)
+        return Predictor(self.function, self.samples, self.seed, self.shape, self.norm == "energy")
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in self.__dict__.items() if name != "_predictor"}
@@ -127,14 +127,23 @@ class Fitted(Featured):
     def error_bar(self, solved: Solved) -> ErrorBar:
         if self.problem:
             return ErrorBar(Draws(np.ones((1, *solved.b.shape[1:]))))
-        sizes = xp.stack([self._predictor.sizes(column) for column in solved.columns()], -1)
-        sizes = sizes.reshape(-1, *solved.b.shape[1:])
+        if self.norm == "energy":
+            solved.method.matrix.require_symmetric("The energy norm", "Leave norm out.")
+        found, shape = [self._predictor.predict(x) for x in solved.columns()], solved.b.shape[1:]
+        sizes = xp.stack([one.sizes for one in found], -1).reshape(-1, *shape)
         valid = ~xp.isnan(sizes).any(axis=0)
         if refuted(valid):
             problem = (
                 f"The model {self.name!r} predicts NaN for this solve, so there is no error bar."
             )
             return ErrorBar(Draws(sizes), valid=valid, problem=problem)
+        explained = xp.stack([one.is_explained for one in found]).reshape(shape)
+        # With nothing of its own to adapt, the model would give every such solve one interval.
+        adapts = self.fingerprint is not None and self._predictor.forecast.dimension > 0
+        valid = valid & (explained | adapts)
+        if refuted(explained):
+            verdict = "The model is extrapolating" if adapts else "No error bar from the model"
+            return ErrorBar(Draws(sizes), valid=valid, problem=f"{verdict}: {_UNEXPLAINED}")
         inside = self.features is None or Envelope.of(self.features).holds(features_of(solved))
         problem = f"The model is extrapolating: {STRANGER}"
         if self.fingerprint is None:  # a family says what belongs, as default solutions do not

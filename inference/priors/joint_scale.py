@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from calsolve.inference import conjugate
+from calsolve.inference.mcmc.settings import SamplerOptions
 from calsolve.inference.solve.calibration import Calibration, identity
 from calsolve.inference.solve.error_bar import ErrorBar
 from calsolve.inference.solve.laws import GammaRatio
@@ -34,6 +35,7 @@ class JointScale(Calibration):
     beta: float
     point: str | None
     scale_prior: "Distribution | None"
+    sampler: SamplerOptions | None = None
 
     @staticmethod
     def model(data: "Experiment", request: Request) -> None:
@@ -54,6 +56,7 @@ class JointScale(Calibration):
             beta=request.beta,
             point=request.point,
             scale_prior=request.scale_prior,
+            sampler=request.sampler,
         )
 
     def error_bar(self, solved: Solved) -> ErrorBar:
@@ -71,7 +74,7 @@ class JointScale(Calibration):
         from calsolve.inference.mcmc import scale as sampled
 
         size = xp.where(solved.run.b_norm > 0, size, 1.0)
-        return sampled.scale_bar(self.scale_prior, m, size, q, self.seed)
+        return sampled.scale_bar(self.scale_prior, m, size, q, self.seed, self.sampler)
 
     def spread(self, solved: Solved) -> Spread:
         return even(solved)

@@ -40,7 +40,9 @@ class LogScale(ExtraSolves):
             from calsolve.inference.mcmc import scale as sampled
 
             args = np.log(sampled.squares_of(fields["norms"])), request.scale_prior
-            draws, fields["problem"] = sampled.posterior(models.log_scale, args, request.seed)
+            draws, fields["problem"] = sampled.posterior(
+                models.log_scale, args, request.seed, request.sampler
+            )
             noise = special.ndtri(sampled.levels(len(draws["s"]), request.seed))
             fields["draws"] = np.sqrt(draws["s"]) * np.exp(draws["spread"] * noise / 2)
         return cls(**fields)

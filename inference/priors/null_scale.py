@@ -63,7 +63,9 @@ class NullScale(ExtraSolves):
             from calsolve.inference.mcmc import scale as sampled
 
             count, size = fields["k"] * q, norm(fields["norms"])
-            bar = sampled.scale_bar(request.scale_prior, count, size, q, request.seed)
+            bar = sampled.scale_bar(
+                request.scale_prior, count, size, q, request.seed, request.sampler
+            )
             fields.update(draws=cast(Draws, bar.law).values, problem=bar.problem)
         learnt = cls(
             **fields, q=int(q), alpha=request.alpha, beta=request.beta, point=request.point

@@ -7,6 +7,7 @@ import numpy as np
 
 from calsolve.inference import conjugate, seeds
 from calsolve.inference.experiments.examples import known_solutions, rows
+from calsolve.inference.mcmc.settings import SamplerOptions
 from calsolve.inference.solve.calibration import Calibration, identity
 from calsolve.inference.solve.directions import learn_directions
 from calsolve.inference.solve.error_bar import ErrorBar
@@ -84,6 +85,7 @@ class Probes(Calibration):
     beta: float
     point: str | None
     scale_prior: "Distribution | None"
+    sampler: SamplerOptions | None = None
 
     @staticmethod
     def model(data: "Experiment", request: Request) -> None:
@@ -126,6 +128,7 @@ class Probes(Calibration):
             beta=request.beta,
             point=request.point,
             scale_prior=request.scale_prior,
+            sampler=request.sampler,
         )
 
     @property
@@ -168,7 +171,7 @@ class Probes(Calibration):
         from calsolve.inference.mcmc import scale as sampled
 
         size = xp.where(size + floor > 0, hypot(size, floor), 1.0)
-        bar = sampled.scale_bar(self.scale_prior, self.k, size, None, self.seed)
+        bar = sampled.scale_bar(self.scale_prior, self.k, size, None, self.seed, self.sampler)
         return bar._replace(floor=floor)
 
     def stopping_rule(self, goal: Goal, error_tol: float) -> Goal:

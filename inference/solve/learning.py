@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 from calsolve.inference.experiments import family
 from calsolve.inference.experiments.examples import size_from
 from calsolve.inference.experiments.family import Family
+from calsolve.inference.mcmc.settings import SamplerOptions
 from calsolve.inference.priors.choice import Choice
+from calsolve.inference.progress import reporting
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.calibration import Calibration
 from calsolve.inference.solve.fallback import gives_up
@@ -57,6 +59,7 @@ def calibrate(
     lambda_min: float | None = None,
     norm: str | None = None,
     features: FeatureFunction | None = None,
+    sampler: SamplerOptions | None = None,
 ) -> Calibration:
     """Learn the scale of the error once, for any number of solves with this matrix or family.
 
@@ -85,10 +88,13 @@ def calibrate(
             posterior then has a ``quantity``. To be used under ``jit``, it must be traceable.
         lambda_min: For "radau": a lower bound on the eigenvalues of A, or with a preconditioner M,
             on those of MA. By default one is certified, by a solve with a random right-hand side.
-        norm: For "radau": "energy", the default, or "euclidean".
+        norm: "energy" or "euclidean". It is for "radau", where the default is "energy", and for
+            a model of your own that predicts the error vector.
         features: For "regression" or a model of your own: a function from a system's A and b to
             further features, such as the log of a noise level. It is called for every example
             and every later solve. To be used under ``jit``, it must be traceable.
+        sampler: Where NUTS runs: a dict of the options of :func:`fit` that tune it, such as
+            ``{"target_accept": 0.95, "draws": 2000}``.
 
     >>> import calsolve
     >>> calibrate(calsolve.linalg.poisson(8), "null_scale", method="cg", steps=10)
@@ -98,7 +104,9 @@ def calibrate(
         k, seed, alpha, beta, point, solutions, scale_prior, rhs, probe_solver, probe_steps
     )
     request = request._replace(quantity=quantity, lambda_min=lambda_min, norm=norm)
-    choice = Choice.of(calibration, request._replace(features=features, A=features and A))
+    choice = Choice.of(
+        calibration, request._replace(features=features, A=features and A, sampler=sampler)
+    )
     recipe = Recipe(method, steps, preconditioner, reorthogonalize, restart, nullspace)
     recipe = choice.with_default_method(recipe)
     if choice.ready:
@@ -109,12 +117,14 @@ def calibrate(
         raise ValueError(
             f"{choice.name!r} is learnt from solves like yours, so it needs their number of steps."
         )
-    if isinstance(A, Family):
-        request = choice.request
-        prepare = functools.partial(choice.kind.prepare, k=request.k)
-        learnt = choice.kind.learn_from(family.examples(A, recipe, request, prepare, x0), request)
-    else:
-        learnt = _on_matrix(A, n, x0, recipe, choice)
+    with reporting(f"calibrating {choice.name}"):
+        if isinstance(A, Family):
+            request = choice.request
+            prepare = functools.partial(choice.kind.prepare, k=request.k)
+            examples = family.examples(A, recipe, request, prepare, x0)
+            learnt = choice.kind.learn_from(examples, request)
+        else:
+            learnt = _on_matrix(A, n, x0, recipe, choice)
     if learnt.problem:
         warnings.warn(learnt.problem, RuntimeWarning, stacklevel=2)
     return learnt

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 from calsolve.inference import conjugate, seeds
+from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import Array
@@ -46,6 +47,7 @@ class Request(NamedTuple):
     model: Prior | None = None
     features: FeatureFunction | None = None
     A: object = None
+    sampler: SamplerOptions | None = None
 
     def checked(self) -> "Request":
         if self.point not in (None, *conjugate.POINT_ESTIMATES):
@@ -72,7 +74,9 @@ class Request(NamedTuple):
                 raise ValueError(
                     "scale_prior replaces alpha, beta and point. Pass it without them."
                 )
+        settings = DEFAULT.updated(self.sampler)._asdict()
         return self._replace(
+            sampler={name: settings[name] for name in self.sampler} if self.sampler else None,
             k=None if self.k is None else checks.integer("k", self.k, 1),
             lambda_min=None if self.lambda_min is None else float(self.lambda_min),
             seed=seeds.canonical(self.seed),

@@ -1,23 +1,31 @@
 """Tests of the calibrations that read CG's own steps, on real solves."""
 
+from typing import cast
+
 import numpy as np
+import scipy.stats
 
 from calsolve.inference import seeds
 from calsolve.inference.priors.choice import prior
+from calsolve.inference.priors.radau import Radau
 from calsolve.inference.solve.driver import solve
 from calsolve.inference.solve.learning import calibrate
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.validation import intervals, trees
+from calsolve.inference.validation.exact import LEVELS, RESOLUTION, tiny_projection
 from calsolve.inference.validation.verdict import Agreement, Check, NotApplicable
 from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.methods.cg_radau import MARGIN
 from calsolve.linalg.vectors import Values
 
 CERTIFICATES = 5
 
 
-def _truncated(method: Method, name: str, seed: int) -> tuple[Posterior, Values]:
+def _truncated(
+    method: Method, name: str, seed: int, k: int | None = None
+) -> tuple[Posterior, Values]:
     A, x = method.matrix, seeds.normal(seed, "solution", (method.matrix.n,))
-    post = solve(A, A.times(x), method="cg", steps=method.options.steps, calibration=name)
+    post = solve(A, A.times(x), method="cg", steps=method.options.steps, calibration=name, k=k)
     if post.status != "truncated":
         raise NotApplicable(f"A solve of {method.options.steps} steps ends as {post.status.value}.")
     return post, x
@@ -35,9 +43,13 @@ def _true_drop(post: Posterior, x: Values, method: Method) -> Agreement:
 
 def lookahead(method: Method, seed: int) -> list[Check | Agreement]:
     post, x = _truncated(method, "lookahead", seed)
+    one, _ = _truncated(method, "lookahead", seed, k=1)
+    levels = scipy.stats.chi(1, scale=one.lower_bound).cdf([one.error_bound(x) for x in LEVELS])
+    steps = abs(one.products.solve - method.options.steps - 2)  # the true residual takes one
     return [
         _true_drop(post, x, method),
         intervals.against_draws(post, prior("lookahead"), {}, seed),
+        Agreement("k = 1 gives χ(1)", float(np.abs(levels - LEVELS).max() + steps), RESOLUTION),
     ]
 
 
@@ -69,8 +81,32 @@ def radau(method: Method, seed: int) -> list[Check | Agreement]:
             (low, high), size = post.error_interval(), intervals.size_of(x - post.mean, A, kind)
             held &= post.guaranteed and bool(np.all((low <= size) & (size <= high)))
         failures += not held
-    return [
-        Agreement(
-            "certificates that fail", failures / CERTIFICATES, 0.5, 1 - failures / CERTIFICATES
-        )
-    ]
+    share = failures / CERTIFICATES
+    return [Agreement("certificates that fail", share, 0.5, 1 - share), *_radau_by_definition()]
+
+
+def _radau_by_definition() -> list[Agreement]:
+    """On a tiny system with Jacobi's preconditioner, against the rule from its defining matrix.
+
+    That is the Lanczos matrix, with a last entry that makes μ an eigenvalue.
+    """
+    A, b, m = tiny_projection().matrix.entries, np.arange(1.0, 6.0), 2
+    root = A.diagonal() ** -0.5
+    scaled, start = root[:, None] * A * root, root * b
+    Q = np.linalg.qr(
+        np.column_stack([np.linalg.matrix_power(scaled, j) @ start for j in range(m + 1)])
+    )[0]
+    T, least = Q.T @ scaled @ Q, np.linalg.eigvalsh(scaled)[0]
+    node = MARGIN * (mu := least / 2)
+    T[m, m] = node + T[m, m - 1] ** 2 * np.linalg.inv(T[:m, :m] - node * np.eye(m))[-1, -1]
+    energy = np.sqrt(start @ start * (np.linalg.inv(T)[0, 0] - np.linalg.inv(T[:m, :m])[0, 0]))
+    rows = []
+    for kind, bound in ("energy", energy), ("euclidean", energy * root.max() / np.sqrt(mu)):
+        ready = calibrate(A, "radau", preconditioner="jacobi", lambda_min=mu, norm=kind)
+        gap = abs(solve(A, b, steps=m, calibration=ready).error_bound() / bound - 1)
+        rows.append(Agreement(f"Gauss–Radau rule, {kind}", gap, 1e-6))
+    # The seed is fixed, so this certificate has no luck of its own.
+    ready = calibrate(A, "radau", preconditioner="jacobi")
+    post = solve(A, b, steps=m, calibration=ready)
+    wrong = cast(Radau, ready).lambda_min > least or np.isfinite(post.error_bound(0.999))
+    return [*rows, Agreement("certificate claims too much", float(wrong), 0.0)]

@@ -15,9 +15,10 @@ from calsolve.inference import conjugate, seeds
 from calsolve.inference.experiments import tables
 from calsolve.inference.experiments.examples import Example, Examples
 from calsolve.inference.experiments.family import Family
-from calsolve.inference.mcmc.layout import WrongModel
+from calsolve.inference.mcmc.settings import SamplerOptions
 from calsolve.inference.priors.choice import Choice, Priors, by_name
-from calsolve.inference.progress import Progress, track
+from calsolve.inference.priors.extra_solves import ExtraSolves
+from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.calibration import Calibration
 from calsolve.inference.solve.driver import solve
@@ -30,7 +31,7 @@ from calsolve.inference.validation.trust import ENOUGH
 from calsolve.linalg import poisson
 from calsolve.linalg.methods.solver import Flag
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
-from calsolve.linalg.vectors import norm
+from calsolve.linalg.vectors import Values, norm
 
 GOOD_K = 0.7
 _SCOPE = "This holds for solves like those tested. Only 'probes' and 'radau' hold for any b."
@@ -96,6 +97,7 @@ def compare(
     n: int | None = None,
     progress: Progress | None = None,
     nullspace: ArrayLike | None = None,
+    sampler: SamplerOptions | None = None,
 ) -> Comparison:
     """Rank priors by how well they predict the errors of 100 solves with known solutions.
 
@@ -109,9 +111,16 @@ def compare(
         priors: Names and NumPyro models, or a dict that gives them names. The default is all of
             calsolve's.
         n: The size of A, if it is a function.
-        progress: Called as ``progress(done, total, name)``.
+        progress: Called as ``progress(done, total, name)``. By default a terminal or a notebook
+            shows a bar.
+        sampler: As for :func:`calibrate`, for each prior that needs NUTS.
+
+    A prior that cannot be fitted or scored fairly is left out, and ``skipped`` gives the reason.
     """
-    named, request = by_name(priors), Request(seed=seed, solutions=solutions).checked()
+    named, request = (
+        by_name(priors),
+        Request(seed=seed, solutions=solutions, sampler=sampler).checked(),
+    )
     recipe = Recipe(method, steps, preconditioner, nullspace=nullspace)
     if isinstance(A, Family):
         groups = folds.of_family(A, recipe, request)
@@ -125,17 +134,29 @@ def compare(
     data = tables.of_examples(Examples(lambda: iter(tested)), request.seed)
 
     rows, scored, skipped = {}, {}, {}
-    for name, prior in track(named, progress):
-        rng, model = seeds.generator(seed, name), Choice.of(prior, Request()).model
-        try:
-            row = _held_out(prior, groups, rng)
-            if model is not None:
-                scored[name] = scores.score(model, data, int(rng.integers(2**63)))
-            rows[name] = row
-        except WrongModel:
-            raise
-        except ValueError as reason:
-            skipped[name] = str(reason)
+    with reporting("comparing", progress) as report:
+        for name, prior in track(named, report):
+            rng, choice = seeds.generator(seed, name), Choice.of(prior, Request())
+            try:
+                choice.kind.prepare(tested[0].solved.method, None)
+                is_refitted = (
+                    not (choice.runs_nuts and choice.kind.per_method)
+                    or choice.kind.norm == "energy"
+                )
+                row = _held_out(prior, groups, rng) if is_refitted else None
+                if choice.model is not None:
+                    scored[name] = scores.score(
+                        choice.model, data, int(rng.integers(2**63)), sampler
+                    )
+                rows[name] = row or _reweighted(choice, scored[name], groups[0], rng)
+            except (
+                Exception
+            ) as error:  # a user's model may raise anything, and must not end the run
+                scored.pop(name, None)
+                kind = (
+                    "" if isinstance(error, ValueError) else f"It raised {type(error).__name__}. "
+                )
+                skipped[name] = kind + str(error)
     if not rows:
         raise ValueError(f"No prior applies. {' '.join(dict.fromkeys(skipped.values()))}")
     table = _ranked(scored).join(pd.DataFrame.from_dict(rows, orient="index"), how="right")
@@ -150,7 +171,6 @@ def _held_out(prior: str | Prior, groups: list[Fold], rng: np.random.Generator) 
         seed = int(rng.integers(2**63))
         kind, request, _ = Choice.of(prior, Request(seed=seed))
         calibration: str | Prior | Calibration = prior
-        kind.prepare(fold.tested[0].solved.method, None)
         if kind.per_method:
             calibration = kind.learn_from(fold.others(kind.default_k, rng), request)
         for example in fold.tested:
@@ -160,16 +180,28 @@ def _held_out(prior: str | Prior, groups: list[Fold], rng: np.random.Generator) 
             e, A = example.error, example.solved.method.matrix
             sizes.append(conjugate.energy_norm(e, A.times(e)) if post.norm == "energy" else norm(e))
             ends.append(np.reshape(post.error_interval(0.9), (2, -1)))
-    size, (low, high) = np.hstack(sizes), np.hstack(ends)
+    return _row(np.hstack(sizes), np.hstack(ends), post.norm, post.products.calibration)
+
+
+def _reweighted(
+    choice: Choice, tree: xr.DataTree, fold: Fold, rng: np.random.Generator
+) -> dict[str, Any]:
+    """The same for a prior that needs NUTS, from the one fit behind its score."""
+    cost = ExtraSolves.observe(fold.others(choice.kind.default_k, rng), Request())["products"]
+    logs = (
+        np.asarray(tree["observed_data"]["log_error"]),
+        trees.held_out_intervals(tree, "log_error"),
+    )
+    with np.errstate(over="ignore"):
+        return _row(np.exp(logs[0]), np.exp(logs[1]), "euclidean", int(cost))
+
+
+def _row(sizes: Values, ends: Values, kind: str, products: int) -> dict[str, Any]:
+    low, high = ends
     with np.errstate(divide="ignore"):
         width = np.median(high / low)
-    coverage = np.mean((low <= size) & (size <= high))
-    return {
-        "coverage": coverage,
-        "width": width,
-        "norm": post.norm,
-        "products": post.products.calibration,
-    }
+    coverage = np.mean((low <= sizes) & (sizes <= high))
+    return {"coverage": coverage, "width": width, "norm": kind, "products": products}
 
 
 def _again(example: Example, calibration: str | Prior | Calibration, seed: int) -> Posterior:

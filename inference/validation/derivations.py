@@ -9,7 +9,7 @@ import numpy as np
 from calsolve import models
 from calsolve.inference import conjugate
 from calsolve.inference.conjugate import ScalePosterior
-from calsolve.inference.mcmc.nuts import Model
+from calsolve.inference.mcmc.sites import Model
 from calsolve.linalg import Projection, krylov_basis
 from calsolve.linalg.operators.compiling import multiply
 from calsolve.linalg.operators.matrix import Matrix

@@ -1,40 +1,34 @@
 """Tests of the intervals that real calls of ``calibrate`` and ``solve`` return."""
 
 import bisect
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import Delta, Distribution, ExpandedDistribution
 
 from calsolve.inference import conjugate, seeds
 from calsolve.inference.experiments import tables
-from calsolve.inference.experiments.experiment import experiment
-from calsolve.inference.mcmc import prediction, programs, quadrature
-from calsolve.inference.mcmc.layout import Layout
-from calsolve.inference.mcmc.nuts import Sites
-from calsolve.inference.priors.choice import Choice
+from calsolve.inference.mcmc import prediction, programs
+from calsolve.inference.mcmc.sites import Sites, flat
 from calsolve.inference.solve.driver import solve
 from calsolve.inference.solve.learning import calibrate
 from calsolve.inference.solve.posterior import Posterior
-from calsolve.inference.solve.request import Prior, Request
+from calsolve.inference.solve.request import Prior
 from calsolve.inference.validation import trees
 from calsolve.inference.validation.scenarios import Scenario
 from calsolve.inference.validation.verdict import Agreement, Check, NotApplicable, effective_size
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.vectors import Values, norm
-from calsolve.models import Experiment
 
 LEVELS = np.arange(1, 20) / 20
 TRIALS, LEAST_TRIALS = 200, 25
 WORK = 2e9
 """Trials end early once their products, times n, exceed this."""
 PROPER = {"alpha": 2.5, "beta": 40.0}
-RESOLUTION = 0.002
-"""The least error in an interval's level that the comparison with the model can see."""
 
 
 def end(post: Posterior, level: float) -> float:
@@ -56,12 +50,13 @@ class Subject(NamedTuple):
     scenario: Scenario
 
     def solve(self, x: Values, seed: int, options: dict[str, Any]) -> Posterior:
+        """Calibrate with these options, and solve the system whose solution is ``x``."""
         A, method = self.projection.matrix, self.projection
         with trees.quietly():
             ready = calibrate(A, self.name, method=method, seed=seed, **options)
         if ready.problem:
             raise NotApplicable(ready.problem)
-        return solve(A, A.times(x), method=method, calibration=ready)
+        return solve(A, A.times(x), method=method, calibration=ready, x0=options.get("x0"))
 
 
 def coverage(subject: Subject, seed: int) -> Check:
@@ -83,45 +78,6 @@ def coverage(subject: Subject, seed: int) -> Check:
     return Check(f"{len(uniform)} real intervals", np.array(uniform), len(uniform))
 
 
-def against_quadrature(subject: Subject, seed: int, prior: dict[str, float]) -> Agreement:
-    """The level that the model itself gives each end of one solve's intervals."""
-    x, options = subject.scenario.trial(seeds.generator(seed, "quadrature"), 1.0)
-    post = subject.solve(x, seed, options | prior)
-    request = Request(alpha=prior.get("alpha", 0.0), beta=prior.get("beta", 0.0))
-    model = Choice.of(subject.name, request).model
-    assert model is not None
-    new = tables.of_solve(post._solved, seed)
-    data = (
-        experiment(subject.projection.matrix, method=subject.projection, **options)
-        if options
-        else as_observed(new)
-    )
-    layout, ends = Layout.of(model, data), np.log([end(post, level) for level in LEVELS])
-    values, weights = quadrature.posterior(model, data, layout.shared | layout.own)
-
-    def below(values: Sites) -> Array:
-        site = prediction.target(model, values, new, jax.random.key(0))
-        law = prediction.log_error_law(site, own=post.norm == "energy")
-        return _cdf(law, ends[:, None])[:, 0]
-
-    levels = weights @ np.asarray(jax.jit(jax.vmap(below))(values))
-    name = "intervals = model" + (", α, β > 0" if prior else "")
-    return Agreement(
-        name, float(np.abs(levels - LEVELS).max()), RESOLUTION, float(levels[-1] - levels[0])
-    )
-
-
-def as_observed(new: Experiment) -> Experiment:
-    """A solve's own data, marked as observed, for a model that learns from nothing else."""
-    return new.replace(log_error=np.zeros(1))
-
-
-def _cdf(law: Distribution, at: Values) -> Array:
-    while isinstance(law, ExpandedDistribution):
-        law = law.base_dist
-    return jnp.asarray(at >= law.v if isinstance(law, Delta) else law.cdf(at), float)
-
-
 def against_draws(post: Posterior, model: Prior, draws: Sites, seed: int) -> Check:
     """One solve's intervals against errors that the model draws whole, one for each of ``draws``.
 
@@ -129,16 +85,25 @@ def against_draws(post: Posterior, model: Prior, draws: Sites, seed: int) -> Che
     """
     new, A = tables.of_solve(post._solved, seed), post._solved.method.matrix
 
-    def size(row: tuple[Sites, Array]) -> Values:
-        site = prediction.target(model, row[0], new, row[1])
+    def size(values: Sites, key: Array) -> Values:
+        site = prediction.target(model, values, new, key)
         value = site["value"][0]
         return jnp.exp(value) if site["name"] == "log_error" else size_of(value, A, post.norm)
 
+    def all_sizes(draws: Sites, key: Array) -> Array:
+        rows = draws, jax.random.split(key, count)
+        return jnp.asarray(lax.map(lambda row: size(*row), rows, batch_size=math.gcd(count, 100)))
+
     shape = next((x.shape[:2] for x in draws.values()), (4, 1000))
-    rows = prediction.flat(draws), jax.random.split(seeds.key(seed, "draws"), shape[0] * shape[1])
-    sizes = np.asarray(
-        programs.jit(lambda rows: lax.map(size, rows, batch_size=100), rows)(rows)
-    ).reshape(shape)
+    count = math.prod(shape)
+    sizes = programs.evaluate(all_sizes, flat(draws), seeds.key(seed, "draws")).reshape(shape)
     cells = np.searchsorted([end(post, level) for level in LEVELS], sizes)
     uniform = (cells + seeds.generator(seed, "cells").uniform(size=shape)) / (len(LEVELS) + 1)
     return Check("intervals = model's draws", uniform, effective_size(sizes) / 4)
+
+
+def rising(post: Posterior) -> Agreement:
+    """Every interval must lie strictly inside that of a higher level, however far out."""
+    low, high = np.transpose([post.error_interval(level) for level in (0.5, 0.9, 0.98, 0.998)])
+    stuck = (np.diff(low) >= 0) & (low[1:] > 0) | (high[1:] <= high[:-1]) & np.isfinite(high[1:])
+    return Agreement("intervals widen with the level", float(stuck.mean()), 0.0)

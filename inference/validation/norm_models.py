@@ -11,7 +11,8 @@ from numpyro.distributions import Chi2, Distribution, HalfCauchy, LogUniform
 
 from calsolve import models
 from calsolve.inference import conjugate, seeds
-from calsolve.inference.mcmc import nuts
+from calsolve.inference.mcmc import fit, nuts
+from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
 from calsolve.inference.priors.probes import DEFAULT_K, Probes
 from calsolve.inference.solve.request import Request
 from calsolve.inference.validation.sbc import check_sampler
@@ -28,7 +29,9 @@ from calsolve.linalg.vectors import norm
 PROBE_SETS = 25
 
 
-def check_probes(method: Method, seed: int, false_alarm: float) -> Verdict:
+def check_probes(
+    method: Method, seed: int, false_alarm: float, sampler: SamplerOptions | None = None
+) -> Verdict:
     """Real probes on one real error: NUTS against the closed form, and the law of the readings."""
     matrix, rng = method.matrix, seeds.generator(seed, "solution")
     if matrix.transposed is None:
@@ -43,7 +46,7 @@ def check_probes(method: Method, seed: int, false_alarm: float) -> Verdict:
             raise NotApplicable(probes.problem)
         readings.append(probes.observe(matrix.times(error)))
     args, scale = (readings[0], models.inverse_gamma()), conjugate.probes(readings[0])
-    chains = nuts.sample(models.probes, args, seed, traced=True)
+    chains = nuts.sample(models.probes, args, seed, DEFAULT.updated(sampler), traced=True)
     standard = np.ravel(readings) / norm(error)
     tests = [
         check_chains("NUTS: s", chains.latent["s"], scale.law),
@@ -51,17 +54,19 @@ def check_probes(method: Method, seed: int, false_alarm: float) -> Verdict:
             f"{PROBE_SETS * DEFAULT_K} readings are N(0, s)", standard, scipy.stats.norm
         ),
     ]
-    tree = nuts.to_tree(models.probes, args, chains, seed, aligned=True)
+    tree = fit.to_tree(models.probes, args, chains, seed, aligned=True)
     tree["posterior"].attrs.update(alpha=float(scale.alpha), beta=float(scale.beta))
     return Verdict(share_false_alarm(tests, false_alarm), chains.diagnostics(), {"fit": tree})
 
 
-def check_log_scale(method: Method, seed: int, false_alarm: float) -> Verdict:
+def check_log_scale(
+    method: Method, seed: int, false_alarm: float, sampler: SamplerOptions | None = None
+) -> Verdict:
     """NUTS's prediction of a new log ‖e‖² against the Student law."""
     logs = seeds.generator(seed, "logs").normal(-3, 0.7, 8)
     args = logs, models.inverse_gamma()
-    chains = nuts.sample(models.log_scale, args, seed, traced=True)
-    tree = nuts.to_tree(models.log_scale, args, chains, seed, aligned=True)
+    chains = nuts.sample(models.log_scale, args, seed, DEFAULT.updated(sampler), traced=True)
+    tree = fit.to_tree(models.log_scale, args, chains, seed, aligned=True)
     predicted = np.asarray(tree["posterior_predictive"]["log_square"])[..., 0]
     test = check_chains("NUTS: new log ‖e‖²", predicted, scipy.stats.t(*conjugate.log_scale(logs)))
     return Verdict(share_false_alarm([test], false_alarm), chains.diagnostics(), {"fit": tree})
@@ -74,7 +79,9 @@ def _mean_square(squares: Array, n: float, scale_prior: Distribution) -> None:
     numpyro.deterministic("square", s * chi2 / dof)
 
 
-def check_effective_dof(method: Method, seed: int, false_alarm: float) -> Verdict:
+def check_effective_dof(
+    method: Method, seed: int, false_alarm: float, sampler: SamplerOptions | None = None
+) -> Verdict:
     """Simulation-based calibration, with a half-Cauchy prior on s."""
     args = jnp.ones(8), float(method.matrix.n), HalfCauchy(1.0)
     return check_sampler(
@@ -84,10 +91,11 @@ def check_effective_dof(method: Method, seed: int, false_alarm: float) -> Verdic
         trials=100,
         seed=seed,
         false_alarm=false_alarm,
+        sampler=sampler,
     )
 
 
-NORM_CHECKS: dict[str, Callable[[Method, int, float], Verdict]] = {
+NORM_CHECKS: dict[str, Callable[..., Verdict]] = {
     "probes": check_probes,
     "log_scale": check_log_scale,
     "effective_dof": check_effective_dof,

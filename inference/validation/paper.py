@@ -10,7 +10,8 @@ import xarray as xr
 from numpyro import handlers
 
 from calsolve.inference import conjugate, seeds
-from calsolve.inference.mcmc import nuts
+from calsolve.inference.mcmc import fit, nuts, programs
+from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
 from calsolve.inference.seeds import Seed
 from calsolve.inference.validation import trees
 from calsolve.inference.validation.derivations import Case, Solves
@@ -52,13 +53,19 @@ class Outcome(NamedTuple):
     replicates: Replicates
 
 
-def check_case(case: Case, seed: Seed, false_alarm: float, s: float = 0.04) -> Outcome:
+def check_case(
+    case: Case,
+    seed: Seed,
+    false_alarm: float,
+    s: float = 0.04,
+    sampler: SamplerOptions | None = None,
+) -> Outcome:
     """Check a prior on data simulated from it with the true scale ``s``."""
     rng, claim, q = seeds.generator(seed, "case"), case.derivation, case.derivation.q
     solves = case.simulate(rng, s, case.k + 1)
     extra, own = solves.take(slice(1, None)), solves.take(slice(1))
     args, scale = case.arguments(extra, own, False), claim.scale(extra, own)
-    chains = nuts.sample(case.model, args, seed, traced=True)
+    chains = nuts.sample(case.model, args, seed, DEFAULT.updated(sampler), traced=True)
     s_draws = np.asarray(chains.latent["s"])
     tests = [check_chains("NUTS: s", s_draws, scale.law)]
 
@@ -113,7 +120,7 @@ def check_krylov(
 
 
 def _fit_tree(case: Case, args: tuple[Any, ...], chains: nuts.Chains, seed: Seed) -> xr.DataTree:
-    tree = nuts.to_tree(case.model, args, chains, seed, aligned=True)
+    tree = fit.to_tree(case.model, args, chains, seed, aligned=True)
     if case.k:
         return trees.by_size(tree)
     # Wᵀb is a single observation. In the basis V it is m independent ones, which LOO can leave out.
@@ -127,12 +134,13 @@ def _fit_tree(case: Case, args: tuple[Any, ...], chains: nuts.Chains, seed: Seed
     )
     terms = scipy.stats.norm.logpdf(seen, scale=np.sqrt(s))
     whole = trees.of(
-        trees.thinned(chains, chains.stats["lp"].shape[1] // s.shape[1]),
+        chains.thinned(-(-chains.stats["lp"].shape[1] // s.shape[1])),
         {"coefficients": seen},
         {"coefficients": drawn},
         {"coefficients": terms},
         "direction",
     )
+    whole["log_prior"] = tree["log_prior"]
     whole["sample_stats"].attrs.update(tree["sample_stats"].attrs)
     return whole
 
@@ -158,10 +166,14 @@ def _predict(case: Case, extra: Solves, own: Solves, s: Values, seed: Seed) -> I
         x: jax.Array = handlers.trace(model).get_trace(*args)["x"]["value"]
         return x
 
-    draw_many, key = jax.jit(jax.vmap(draw)), seeds.key(seed, "solution")
+    def draw_many(key: jax.Array, start: int, s: jax.Array) -> jax.Array:
+        return jax.vmap(draw)(jax.random.split(jax.random.fold_in(key, start), len(s)), s)
+
+    key, compiled = seeds.key(seed, "solution"), None
     for start, size in _chunks(len(s), case.projection.n):
-        keys, batch = jax.random.split(jax.random.fold_in(key, start), size), s[start:][:size]
-        yield np.asarray(draw_many(keys, np.resize(batch, size)))[: len(batch)] - own.mean[0]
+        inputs = key, start, np.resize(batch := s[start:][:size], size)
+        compiled = compiled or programs.jit(draw_many, *inputs)
+        yield np.asarray(compiled(*inputs))[: len(batch)] - own.mean[0]
 
 
 def _trials(
@@ -195,7 +207,7 @@ def _paper_tests(
     tests = [check_independent(titles[key], observed[key], laws[key]) for key in observed]
 
     # Each trial has a calibration of its own, so it takes its replicates from all of the draws.
-    chains, rng = trees.thinned(replicates.chains, THIN), np.random.default_rng(0)
+    chains, rng = replicates.chains.thinned(THIN), np.random.default_rng(0)
     shape = (*chains.stats["lp"].shape, TRIALS)
     predicted = {
         key: rng.choice(x.ravel(), shape).astype(np.float32)

@@ -1,18 +1,30 @@
 """The verdict on a NumPyro model of the user's own, or on one of ours that needs NUTS."""
 
-from typing import NamedTuple, TypedDict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import numpyro
+from numpyro import handlers
+from numpyro.distributions import ImproperUniform
 
 from calsolve.inference import seeds
 from calsolve.inference.experiments import tables
 from calsolve.inference.experiments.experiment import experiment
-from calsolve.inference.mcmc import nuts, prediction, predictor
-from calsolve.inference.mcmc.layout import Layout
-from calsolve.inference.priors.choice import Choice
+from calsolve.inference.mcmc import fit, nuts, prediction, sites
+from calsolve.inference.mcmc.conditioning import Forecast
+from calsolve.inference.mcmc.layout import TARGETS, Layout, describe_peek, peeking_sites
+from calsolve.inference.mcmc.nuts import NO_SAMPLER, Chains
+from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
+from calsolve.inference.mcmc.sites import Site, Sites
+from calsolve.inference.priors.choice import BuiltIn, Choice
+from calsolve.inference.solve.calibration import Calibration
 from calsolve.inference.solve.driver import solve
 from calsolve.inference.solve.learning import calibrate
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.request import Prior, Request
 from calsolve.inference.validation import intervals, sbc, trees
+from calsolve.inference.validation.exact import tiny_projection
 from calsolve.inference.validation.verdict import (
     Agreement,
     Check,
@@ -21,79 +33,174 @@ from calsolve.inference.validation.verdict import (
     check_claims,
 )
 from calsolve.linalg.methods.binding import Method
+from calsolve.models import Experiment
 
-SBC_SOLVES, SBC_TRIALS = 8, 100
-
-
-class Examined(NamedTuple):
-    """A verdict whose false alarms are yet to be shared, and why any check was left out."""
-
-    verdict: Verdict
-    skipped: str | None
+SBC_TRIALS = 100
 
 
-class _How(TypedDict):
-    method: str
-    steps: int
+@dataclass
+class Examination:
+    """The checks on one prior, for a method and k examples. ``skipped`` says what was left out."""
 
+    prior: str | Prior
+    method: Method
+    k: int
+    seed: int
+    sampler: SamplerOptions | None = None
+    skipped: list[str] = field(default_factory=list)
 
-def examine(prior: str | Prior, method: Method, seed: int, simulate: bool = True) -> Examined:
-    """NUTS against the closed form, or else simulation-based calibration; then a real solve."""
-    choice, A = Choice.of(prior, Request()), method.matrix
-    model, how = choice.model, _How(method=method.solver.name, steps=method.options.steps)
-    assert model is not None
-    data = experiment(A, k=choice.kind.default_k if choice.kind.per_method else 1, seed=seed, **how)
-    layout = Layout.of(model, data)
-    if not layout.shared | layout.own:
-        raise NotApplicable("The model has no latent site, so there is no posterior to check.")
-    chains = nuts.sample(model, (data,), seeds.derived(seed, "reference"))
-    tests: list[Check | Agreement] = []
-    skipped = None
-    if claims := prediction.closed_form(model, data):
-        tests += check_claims(chains, claims, "NUTS: ")
-    elif simulate:
-        few = experiment(A, k=SBC_SOLVES, seed=seed, **how)
-        try:
-            tests += sbc.check_sampler(model, few, trials=SBC_TRIALS, seed=seed).checks
-        except NotImplementedError:
-            skipped = (
-                "Simulation-based calibration needs proper priors. "
-                "Attach a closed_form, or use those."
+    @property
+    def choice(self) -> Choice:
+        return Choice.of(self.prior, Request())
+
+    @property
+    def model(self) -> Prior:
+        model = self.choice.model
+        assert model is not None
+        return model
+
+    def verdict(self, simulate: bool = True) -> Verdict:
+        """NUTS against the closed form, or else simulation-based calibration; then a real solve.
+
+        The false alarms of the checks are yet to be shared.
+        """
+        model, kind = self.model, self.choice.kind
+        k = max(self.k, getattr(kind, "least_k", 1)) if kind.per_method else 1
+        layout = Layout.of(model, data := self._experiment(k))
+        if not layout.shared | layout.own:
+            raise NotApplicable("The model has no latent site, so there is no posterior to check.")
+        if not isinstance(model, BuiltIn) and (names := peeking_sites(model, data)):
+            self.skipped.append(describe_peek(names))
+            return Verdict((Agreement(f"peeks at the error: {names[0]}", 1.0, 0.0),), NO_SAMPLER)
+        chains = self._fit(data)
+        if k < kind.default_k and not chains.diagnostics().converged:
+            self.skipped.append(
+                f"NUTS did not converge with k = {k} ({chains.diagnostics()}), so the checks use "
+                f"k = {kind.default_k}."
             )
-
-    if chains.diagnostics().converged:
-        with trees.quietly():
-            ready = calibrate(A, prior, seed=seed, **how)
-        x = seeds.normal(seed, "new solution", (A.n,))
-        post = solve(A, A.times(x), calibration=ready, **how)
-        if post.status != "truncated":
-            skipped = f"A real solve ends as {post.status.value}. {' '.join(post.notes[:1])}"
+            layout = Layout.of(model, data := self._experiment(k := kind.default_k))
+            chains = self._fit(data)
+        tests: list[Check | Agreement] = []
+        if claims := prediction.closed_form(model, data):
+            tests += check_claims(chains, claims, "NUTS: ")
+            tests += [] if isinstance(model, BuiltIn) else self._on_the_tiny_system()
+        elif simulate:
+            tests += self._simulation(data)
+        if chains.diagnostics().converged:
+            tests += self._on_a_real_solve(data, layout, chains)
         else:
-            given = (
-                predictor.shared(model, data, layout, chains)
-                if layout.observes_target
-                else _own_draws(model, post, seed)
+            self.skipped.append(f"NUTS did not converge. Use tighter priors, or {nuts.TUNING}.")
+        tree = trees.by_size(fit.to_tree(model, (data,), chains, self.seed, aligned=True))
+        return Verdict(tuple(tests), chains.diagnostics(), {"fit": tree})
+
+    def finding(self) -> Check:
+        """Where 200 real errors fall among the intervals of one calibration of the default size."""
+        A, ready = self.method.matrix, self.calibrate(self.seed)
+        x = seeds.normal(self.seed, "real solutions", (A.n, 200))
+        post = solve(A, A.times(x), calibration=ready, **self._how)
+        sizes = intervals.size_of(x - post.mean, A, post.norm)
+        cells = sum(post.error_bound(level) < sizes for level in intervals.LEVELS)
+        noise = seeds.generator(self.seed, "cells").uniform(size=200)
+        # The one calibration has luck of its own, as large as that of k solves.
+        size = 1 / (200**-0.5 + max(ready.k, 1) ** -0.5) ** 2
+        return Check("200 real solves", (cells + noise) / (len(intervals.LEVELS) + 1), size, 0.05)
+
+    def calibrate(self, seed: int, k: int | None = None) -> Calibration:
+        """``calibrate`` as a user would call it. A failure shows in the solves alone."""
+        sampler = self.sampler if self.choice.runs_nuts else None
+        with trees.quietly():
+            return calibrate(
+                self.method.matrix, self.prior, seed=seed, k=k, sampler=sampler, **self._how
             )
-            tests.append(intervals.against_draws(post, model, given, seed))
-    tree = trees.by_size(nuts.to_tree(model, (data,), chains, seed, aligned=True))
-    return Examined(Verdict(tuple(tests), chains.diagnostics(), {"fit": tree}), skipped)
+
+    @property
+    def _how(self) -> dict[str, Any]:
+        return {"method": self.method.solver.name, "steps": self.method.options.steps}
+
+    def _experiment(self, k: int) -> Experiment:
+        return experiment(self.method.matrix, k=k, seed=self.seed, **self._how)
+
+    def _fit(self, data: Experiment, model: Prior | None = None) -> Chains:
+        seed = seeds.derived(self.seed, "reference")
+        return nuts.sample(model or self.model, (data,), seed, DEFAULT.updated(self.sampler))
+
+    def _on_the_tiny_system(self) -> list[Check]:
+        """The closed form with the fewest examples for which it is a law, and three directions."""
+        A, reason = tiny_projection().matrix, "its posterior is improper"
+        for k in (1, 2, 4, 8):
+            try:
+                data = experiment(A, method="cg", steps=2, k=k, seed=self.seed)
+                with trees.quietly():
+                    claims = prediction.closed_form(self.model, data)
+                    laws = (getattr(law, "cdf", law) for law in claims.values())
+                    is_proper = all(np.isfinite(cdf(np.ones(1))).all() for cdf in laws)
+                if is_proper and (chains := self._fit(data)).diagnostics().converged:
+                    found = check_claims(chains, claims, "NUTS: ")
+                    return [x._replace(name=f"{x.name}, n = 5, k = {k}") for x in found]
+                reason = "NUTS did not converge" if is_proper else reason
+            except Exception as error:  # the model may hold arrays of the size of the user's A
+                reason = f"it raised {type(error).__name__}"
+        self.skipped.append(f"The closed form was not checked on a system with n = 5: {reason}.")
+        return []
+
+    def _simulation(self, data: Experiment) -> tuple[Check | Agreement, ...]:
+        tuning = {x: y for x, y in (self.sampler or {}).items() if x not in ("chains", "draws")}
+        try:
+            found = sbc.check_sampler(
+                self.model, data, trials=SBC_TRIALS, seed=self.seed, sampler=tuning
+            )
+        except sbc.CannotSimulate as reason:
+            self.skipped.append(f"No simulation-based calibration. {reason}")
+        except NotImplementedError:
+            self.skipped.append(
+                "Simulation-based calibration needs proper priors. Use those, or a closed_form."
+            )
+        else:
+            return found.checks
+        return ()
+
+    def _on_a_real_solve(
+        self, data: Experiment, layout: Layout, chains: Chains
+    ) -> list[Check | Agreement]:
+        """The intervals of a calibration on the same examples, against the model's own draws."""
+        A, kind = self.method.matrix, self.choice.kind
+        ready = self.calibrate(self.seed, data.count if kind.per_method else None)
+        x = seeds.normal(self.seed, "new solution", (A.n,))
+        post = solve(A, A.times(x), calibration=ready, **self._how)
+        if post.status != "truncated":
+            self.skipped.append(
+                f"A real solve ends as {post.status.value}. {' '.join(post.notes[:1])}"
+            )
+            return []
+        draws = self._given_the_solve(post, data, layout) or prediction.shared(layout, chains)
+        return [intervals.against_draws(post, self.model, draws, self.seed), intervals.rising(post)]
+
+    def _given_the_solve(self, post: Posterior, data: Experiment, layout: Layout) -> Sites:
+        """NUTS on the examples and the new solve together, if the model observes any of that."""
+        model, new = self.model, tables.of_solve(post._solved, self.seed)
+        if not (forecast := Forecast.of(model, new)).observed:
+            return {}
+
+        def together(data: Experiment) -> None:
+            fitted = handlers.trace(model).get_trace(data) if layout.shared else {}
+            values = {name: fitted[name]["value"] for name in layout.shared}
+            for name in forecast.proposed:  # flat here, since its density is added below
+                law = _at(model, new, values)[name]["fn"]
+                flat = ImproperUniform(law.support, law.batch_shape, law.event_shape)
+                values[name] = numpyro.sample(f"new {name}", flat)
+            found = _at(model, new, values)
+            for name in (*forecast.observed, *forecast.proposed):
+                numpyro.factor(f"density of new {name}", sites.log_density(found[name]).sum())
+
+        if not (layout.shared or forecast.proposed):
+            return {}
+        latent = self._fit(data, together).latent
+        own = {name: latent[f"new {name}"] for name in forecast.proposed}
+        return own | {name: latent[name] for name in layout.shared}
 
 
-def _own_draws(model: Prior, post: Posterior, seed: int) -> nuts.Sites:
-    """The posterior of a model that learns from the new solve alone."""
-    own = intervals.as_observed(tables.of_solve(post._solved, seed))
-    return nuts.sample(model, (own,), seed).latent
-
-
-def on_real_solves(prior: str | Prior, method: Method, seed: int) -> Check:
-    """A finding: where 200 real errors fall among the intervals of one calibration."""
-    A, how = method.matrix, _How(method=method.solver.name, steps=method.options.steps)
-    x, rng = seeds.normal(seed, "real solutions", (A.n, 200)), seeds.generator(seed, "cells")
-    with trees.quietly():
-        ready = calibrate(A, prior, seed=seed, **how)
-    post = solve(A, A.times(x), calibration=ready, **how)
-    sizes = intervals.size_of(x - post.mean, A, post.norm)
-    cells = sum(post.error_bound(level) < sizes for level in intervals.LEVELS)
-    uniform = (cells + rng.uniform(size=200)) / (len(intervals.LEVELS) + 1)
-    # The one calibration has luck of its own, as large as that of k solves.
-    return Check("200 real solves", uniform, 1 / (200**-0.5 + max(ready.k, 1) ** -0.5) ** 2, 0.05)
+def _at(model: Prior, data: Experiment, values: Sites) -> dict[str, Site]:
+    """The model's sites at these values, unseen by the model that is running."""
+    with handlers.block():
+        free = (*values, *TARGETS)
+        return sites.trace(handlers.substitute(model, values), data, free=free)

@@ -62,12 +62,9 @@ def _probes(projection: Projection, k: int) -> Scenario:
     return Scenario(lambda rng, s: np.sqrt(s) * x, True)
 
 
-def _log_normal(count: int) -> Callable[[Projection, int], Scenario]:
-    def scenario(projection: Projection, k: int) -> Scenario:
-        e, v = _errors(projection, 1), _inside(projection)
-        return Scenario(lambda rng, s: v + rng.lognormal(0, 1, (count + 1, 1)) * e, False)
-
-    return scenario
+def _log_normal(projection: Projection, k: int) -> Scenario:
+    e, v = _errors(projection, 1), _inside(projection)
+    return Scenario(lambda rng, s: v + rng.lognormal(0, 1, (k + 1, 1)) * e, False)
 
 
 def _regression(projection: Projection, k: int) -> Scenario:
@@ -94,7 +91,11 @@ def _regression(projection: Projection, k: int) -> Scenario:
 SCENARIOS: dict[str, Callable[[Projection, int], Scenario]] = {
     **{name: _paper(name) for name in CASES},
     "probes": _probes,
-    "log_scale": _log_normal(4),
-    "rank": _log_normal(19),
+    "log_scale": _log_normal,
+    "rank": _log_normal,
     "regression": _regression,
 }
+"""By calibration: a function of the projection and the number of examples."""
+
+LEAST_EXAMPLES = {"log_scale": 2, "rank": 19}
+"""With fewer, these give no interval at the levels that are tested."""

@@ -9,15 +9,18 @@ from typing import Any
 from calsolve.inference import seeds
 from calsolve.inference.experiments.family import Family
 from calsolve.inference.mcmc.nuts import NO_SAMPLER
-from calsolve.inference.priors.choice import Choice, Priors, by_name
-from calsolve.inference.progress import Progress, track
+from calsolve.inference.mcmc.settings import SamplerOptions
+from calsolve.inference.priors.choice import Priors, by_name
+from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.request import Prior, Request
-from calsolve.inference.validation import bounds, intervals, sampled, trust
+from calsolve.inference.solve.request import Request
+from calsolve.inference.validation import bounds, intervals, trust
 from calsolve.inference.validation.derivations import CASES, independent_projection
+from calsolve.inference.validation.exact import EXACT
 from calsolve.inference.validation.norm_models import NORM_CHECKS
 from calsolve.inference.validation.paper import check_case, check_krylov
-from calsolve.inference.validation.scenarios import SCENARIOS
+from calsolve.inference.validation.sampled import Examination
+from calsolve.inference.validation.scenarios import LEAST_EXAMPLES, SCENARIOS
 from calsolve.inference.validation.trust import Trust
 from calsolve.inference.validation.verdict import (
     FALSE_ALARM,
@@ -28,7 +31,7 @@ from calsolve.inference.validation.verdict import (
     share_false_alarm,
 )
 from calsolve.linalg import checks, poisson
-from calsolve.linalg.methods.binding import Method, bind
+from calsolve.linalg.methods.binding import bind
 from calsolve.linalg.methods.solver import Options
 from calsolve.linalg.operators.convert import as_matrix
 from calsolve.linalg.operators.matrix import Matrix
@@ -146,7 +149,7 @@ class Validation:
         ]
 
     def __repr__(self) -> str:
-        line = "{:<13} {:<28} {:<12} {:>6} {:>6} {:>7}  {}".format
+        line = "{:<13} {:<30} {:<12} {:>6} {:>6} {:>7}  {}".format
         lines = [
             f"n = {self.n}, m = {self.steps}, k = {self.k}",
             line("prior", "check", "subspaces", "gap", "limit", "in 90%", "result"),
@@ -167,6 +170,7 @@ def validate(
     n: int | None = None,
     progress: Progress | None = None,
     priors: Priors | None = None,
+    sampler: SamplerOptions | None = None,
 ) -> Validation:
     """Check each prior's derivation against NUTS, and the intervals that real solves get from it.
 
@@ -180,14 +184,17 @@ def validate(
     Args:
         A: Any matrix that :func:`solve` takes. The default is a Poisson problem with n = 400.
         steps: m, the number of search directions. The default is 20, or n/4 if that is less.
-        k: The number of calibration solves.
+        k: The number of calibration solves, or of probes, for which the derivations are checked.
+            A prior that needs more gets its least. ``trust`` is for each prior's default k.
         n: The size of A, if it is a function.
-        progress: Called as ``progress(done, total, name)``.
+        progress: Called as ``progress(done, total, name)``. By default a terminal or a notebook
+            shows a bar.
         priors: Names and NumPyro models, as for :func:`compare`. The default is all of calsolve's.
+        sampler: As for :func:`calibrate`, for every run of NUTS.
     """
     if isinstance(A, Family):
         raise TypeError("validate takes one matrix. To try priors on a Family, use compare.")
-    named = by_name(priors)
+    named, sampler = by_name(priors), Request(sampler=sampler).checked().sampler
     matrix = as_matrix(poisson(20) if A is None else A, n)
     m = max(min(20, matrix.n // 4), 1) if steps is None else checks.integer("steps", steps, 1)
     k = checks.integer("k", k, 1)
@@ -202,64 +209,57 @@ def validate(
     rng = seeds.generator(seed, "subspaces")
     projection = independent_projection(matrix, m, rng, galerkin=not not_definite)
     result = Validation(matrix.n, m, k, method.solver.name)
-    for name, prior in track(named, progress):
-        own_seed = int(seeds.generator(seed, name).integers(2**63))
-        choice = Choice.of(prior, Request())
-        try:
-            if choice.kind.needs_definite and not_definite:
-                raise NotApplicable(not_definite)
-            if choice.request.model is None and not choice.request.chosen:
-                verdict = _ours(name, choice, method, projection, own_seed, result)
-            else:
-                verdict = _sampled(name, prior, method, own_seed, result)
-        except NotApplicable as reason:
-            result.skipped[name] = str(reason)
-        else:
-            checks_shared = share_false_alarm(verdict.checks, FALSE_ALARM / len(named))
-            result.verdicts[name] = replace(verdict, checks=checks_shared)
-            if verdict.sampler.converged:
-                result.trust[name] = trust.measure(prior, method, own_seed)
+    with reporting("validating", progress) as report:
+        for name, prior in track(named, report):
+            own_seed = int(seeds.generator(seed, name).integers(2**63))
+            subject = Examination(prior, method, k, own_seed, sampler)
+            try:
+                if subject.choice.kind.needs_definite and not_definite:
+                    raise NotApplicable(not_definite)
+                _examine(name, subject, projection, FALSE_ALARM / len(named), result)
+            except NotApplicable as reason:
+                subject.skipped.append(str(reason))
+            if subject.skipped:
+                result.skipped[name] = " ".join(subject.skipped)
     if not result.verdicts:
         raise ValueError(f"No prior applies. {' '.join(dict.fromkeys(result.skipped.values()))}")
     return result
 
 
-def _sampled(
-    name: str, prior: str | Prior, method: Method, seed: int, result: Validation
-) -> Verdict:
-    verdict, skipped = sampled.examine(prior, method, seed)
-    if skipped:
-        result.skipped[name] = skipped
-    if verdict.sampler.converged:
-        result.findings[name] = [sampled.on_real_solves(prior, method, seed)]
-    return verdict
+def _examine(
+    name: str, subject: Examination, projection: Projection, false_alarm: float, result: Validation
+) -> None:
+    """Add one prior's verdict, findings and trust to the result."""
+    request = subject.choice.request
+    is_ours = request.model is None and not request.chosen
+    verdict = _ours(name, subject, projection, result) if is_ours else subject.verdict()
+    result.verdicts[name] = replace(verdict, checks=share_false_alarm(verdict.checks, false_alarm))
+    if verdict.sampler.converged and (is_ours or verdict.trees):
+        result.trust[name] = trust.measure(subject)
+        if not is_ours:
+            result.findings[name] = [subject.finding()]
 
 
-def _ours(
-    name: str, choice: Choice, method: Method, projection: Projection, seed: int, result: Validation
-) -> Verdict:
+def _ours(name: str, subject: Examination, projection: Projection, result: Validation) -> Verdict:
     """The checks on a derivation, and then those on the intervals that it gives."""
-    kind, verdict = choice.kind.name, Verdict((), NO_SAMPLER)
+    kind, verdict = subject.choice.kind.name, Verdict((), NO_SAMPLER)
+    method, k, seed, sampler = subject.method, subject.k, subject.seed, subject.sampler
     tests: list[Check | Agreement] = []
     if kind in BOUNDS:
         return replace(verdict, checks=tuple(BOUNDS[kind](method, seed)))
     if kind in CASES:
-        case = CASES[kind](projection, result.k)
-        verdict, replicates = check_case(case, seed, FALSE_ALARM)
+        case = CASES[kind](projection, k)
+        verdict, replicates = check_case(case, seed, FALSE_ALARM, sampler=sampler)
         if krylov := check_krylov(case, method, replicates, seed):
             result.findings[name], verdict.trees[result.method] = krylov
     elif kind in NORM_CHECKS:
-        verdict = NORM_CHECKS[kind](method, seed, FALSE_ALARM)
-    if choice.model and not verdict.trees:  # its posterior is checked on a real experiment
-        own, skipped = sampled.examine(kind, method, seed, simulate=False)
-        verdict, tests = own, list(verdict.checks)
-        result.skipped.update({name: skipped} if skipped else {})
+        verdict = NORM_CHECKS[kind](method, seed, FALSE_ALARM, sampler)
+    if subject.choice.model and not verdict.trees:  # its posterior is checked on a real experiment
+        verdict, tests = subject.verdict(simulate=False), list(verdict.checks)
     if kind in SCENARIOS:
-        subject = intervals.Subject(kind, projection, SCENARIOS[kind](projection, result.k))
-        tests.append(intervals.coverage(subject, seed))
-        if kind in CASES | NORM_CHECKS:  # these have one or two latent sites
-            both = [{}, intervals.PROPER] if subject.scenario.proper else [{}]
-            tests += [intervals.against_quadrature(subject, seed, prior) for prior in both]
+        scenario = SCENARIOS[kind](projection, max(k, LEAST_EXAMPLES.get(kind, 1)))
+        tests.append(intervals.coverage(intervals.Subject(kind, projection, scenario), seed))
+        tests += EXACT[kind](projection, k, seed, sampler)
     return replace(verdict, checks=(*verdict.checks, *tests))
 
 

@@ -8,6 +8,7 @@ import arviz_base
 import arviz_stats
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from calsolve.inference.mcmc.nuts import Chains
 from calsolve.linalg.vectors import Values
@@ -63,16 +64,26 @@ def by_size(tree: xr.DataTree) -> xr.DataTree:
     return xr.DataTree.from_dict(groups)
 
 
-def thinned(chains: Chains, every: int) -> Chains:
-    return Chains(*({name: x[:, ::every] for name, x in group.items()} for group in chains))
-
-
 @contextmanager
 def quietly() -> Iterator[None]:
     """Our tables report what ArviZ would warn of."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield
+
+
+def held_out_intervals(tree: xr.DataTree, name: str) -> Values:
+    """The 90% interval for each observation, had the model not seen it, shaped (2, count).
+
+    The replicates are reweighted as in leave-one-out cross-validation, so nothing is fitted again.
+    """
+    terms, draws = (
+        np.asarray(tree[group][name]).reshape(-1, tree[group][name].shape[-1]).T
+        for group in ("log_likelihood", "posterior_predictive")
+    )
+    weights = special.softmax(-terms, axis=1)
+    weights = np.minimum(weights, weights.shape[1] ** -0.5)  # Ionides's truncation
+    return np.quantile(draws, [0.05, 0.95], axis=1, weights=weights, method="inverted_cdf")
 
 
 def pit(tree: xr.DataTree) -> xr.Dataset:

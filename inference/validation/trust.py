@@ -6,12 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from calsolve.inference import seeds
-from calsolve.inference.priors.choice import Choice
 from calsolve.inference.solve.driver import solve
-from calsolve.inference.solve.learning import calibrate
-from calsolve.inference.solve.request import Prior, Request
-from calsolve.inference.validation import intervals, trees
-from calsolve.linalg.methods.binding import Method
+from calsolve.inference.validation import intervals
+from calsolve.inference.validation.sampled import Examination
 from calsolve.linalg.vectors import divide, norm
 
 SOLVES = 200
@@ -63,19 +60,18 @@ class Trust(NamedTuple):
 ANSWERS = ("yes, for any b", "here, with no guarantee", "only for some solutions", "no")
 
 
-def measure(prior: str | Prior, method: Method, seed: int) -> Trust:
+def measure(subject: Examination) -> Trust:
     """Run ``calibrate`` and ``solve`` as a user would, with fresh seeds and solutions."""
+    method, rng = subject.method, seeds.generator(subject.seed, "trust")
     A, name, steps = method.matrix, method.solver.name, method.options.steps
-    choice, rng = Choice.of(prior, Request()), seeds.generator(seed, "trust")
-    sampled = choice.request.model or choice.request.scale_prior or choice.kind.needs_sampler
+    sampled = subject.choice.runs_nuts
     count = SOLVES // (FEW if sampled else CALIBRATIONS)
     rows, guaranteed, work = list[np.ndarray](), True, 0.0
     while len(rows) < FEW or (len(rows) * count < SOLVES and work < intervals.WORK):
         rough, noise = rng.standard_normal((2, A.n, count))
         left = noise - method.run(A.times(noise), None, steps).x
         x = np.c_[rough, divide(left, norm(left), norm(left) > 0) * np.sqrt(A.n)]
-        with trees.quietly():
-            ready = calibrate(A, prior, method=name, steps=steps, seed=int(rng.integers(2**63)))
+        ready = subject.calibrate(int(rng.integers(2**63)))
         post = solve(A, A.times(x), method=name, steps=steps, calibration=ready)
         sizes = intervals.size_of(x - post.mean, A, post.norm)
         rows.append(np.reshape([*post.error_interval(0.9), sizes], (3, 2, count)))

@@ -9,7 +9,9 @@ import scipy.stats
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from calsolve.inference.mcmc import nuts
+from calsolve.inference.mcmc import fit, nuts
+from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
+from calsolve.inference.mcmc.sites import Model
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.vectors import Values
@@ -157,12 +159,13 @@ def share_false_alarm(
 
 
 def check_derivation(
-    model: nuts.Model,
+    model: Model,
     *args: Any,
     claims: Mapping[str, Any],
     seed: Seed = 0,
     draws: int = 1000,
     false_alarm: float = FALSE_ALARM,
+    sampler: SamplerOptions | None = None,
 ) -> Verdict:
     """Check a posterior derived by hand against NUTS on ``model(*args)``, as ``validate`` does.
 
@@ -174,11 +177,12 @@ def check_derivation(
             vector, add a deterministic site for a scalar function of it.
         draws: Draws in each of four chains. More draws catch smaller mistakes.
         false_alarm: The most that a correct derivation risks failing.
+        sampler: As for :func:`calibrate`.
     """
     false_alarm = checks.probability("false_alarm", false_alarm)
     if not claims:
         raise ValueError("claims is empty. Give the claimed law of at least one site.")
-    result = nuts.sample(model, args, seed, draws=draws)
+    result = nuts.sample(model, args, seed, DEFAULT._replace(draws=draws).updated(sampler))
     tests = check_claims(result, claims)
-    tree = nuts.to_tree(model, args, result, seed)
+    tree = fit.to_tree(model, args, result, seed)
     return Verdict(share_false_alarm(tests, false_alarm), result.diagnostics(), {"fit": tree})

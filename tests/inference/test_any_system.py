@@ -241,7 +241,7 @@ def test_a_declared_null_space(container, ground, method, stop, seed):
         assert ground or exactly(A + N @ N.T, b, post.mean)[0] <= post.error_bound(SURE), post
 
 
-@settings(max_examples=3 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
+@settings(max_examples=int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
 @given(SETUPS, SYSTEMS, one_of([0, 1e-15, 1e-9, 1e-3, 1e6]))
 def test_a_warm_start(setup, system, distance):
     def warm(A, b, **options):

@@ -104,3 +104,78 @@ def test_an_outlier_raises_a_pareto_warning(rng):
     x[0] *= 30
     result = calsolve.compare(random_spd(SIZE), solutions=x, priors=["null_scale"])
     assert "Pareto k is above" in repr(result)
+
+
+class Inflated(dist.Normal):
+    """Its density lacks the factor 1/scale, which flatters a wide law."""
+
+    def log_prob(self, value):
+        return super().log_prob(value) + jnp.log(self.scale) + 2
+
+
+def with_likelihood(make, scale=None):
+    def model(data):
+        centre = numpyro.sample("centre", dist.Normal(0, 10))
+        with numpyro.plate("solve", data.count), numpyro.handlers.scale(scale=scale or 1.0):
+            numpyro.sample("log_error", make(centre, data), obs=data.log_error)
+
+    return model
+
+
+def peeking(centre, data):
+    return dist.Normal(centre if data.log_error is None else data.log_error, 0.5)
+
+
+def test_a_ranking_cannot_be_won_unfairly():
+    """Estimating a density from 400 draws moves the score of 40 solves by about 1."""
+    flat = dist.ImproperUniform(dist.constraints.real, (), ())
+    priors = {
+        "plain": with_likelihood(lambda c, data: dist.Normal(c, 0.5)),
+        "masked": with_likelihood(
+            lambda c, x: dist.Normal(c, 0.5).mask(np.arange(x.count) % 2 > 0)
+        ),
+        "inflated": with_likelihood(lambda c, data: Inflated(c, 0.5)),
+        "repeated": with_likelihood(lambda c, data: dist.Normal(c, 0.5), 50.0),
+        "peeking": with_likelihood(peeking),
+        "improper": with_likelihood(lambda c, data: flat),
+        "broken": lambda data: {}["missing"],
+    }
+    x = np.random.default_rng(0).standard_normal((80, SIZE))
+    result = calsolve.compare(random_spd(SIZE), steps=STEPS, solutions=x, priors=priors)
+    assert set(result.table.index) == {"plain", "masked", "inflated"}
+    assert result.table["elpd_diff"].max() < 4
+    reasons = {"repeated": "scales", "peeking": "peeks", "improper": "drawn", "broken": "KeyError"}
+    assert all(reason in result.skipped[name] for name, reason in reasons.items())
+    # The plain model's held-out intervals are known: the centre's posterior is normal.
+    logs = result.trees["plain"]["observed_data"]["log_error"].values
+    half = 1.645 * 0.5 * np.sqrt(1 + 1 / 39)
+    inside = np.abs(logs - (logs.sum() - logs) / 39) <= half
+    assert result.table.loc["plain", "coverage"] == pytest.approx(inside.mean(), abs=0.051)
+    assert result.table.loc["plain", "width"] == pytest.approx(np.exp(2 * half), rel=0.05)
+    assert np.isfinite(arviz_stats.psense(result.trees["plain"])["centre"])
+
+
+@pytest.mark.slow
+def test_latent_sites_of_a_solves_own_are_integrated_out():
+    """Each pair is one law written twice. A simulated density moves a score by about 1."""
+
+    def mixture(data):
+        law = dist.Normal(numpyro.sample("centre", dist.Normal(0, 10)), jnp.array([0.2, 1.0]))
+        with numpyro.plate("solve", data.count):
+            mixed = dist.MixtureSameFamily(dist.Categorical(jnp.array([0.7, 0.3])), law)
+            numpyro.sample("log_error", mixed, obs=data.log_error)
+
+    def discrete(data):
+        centre = numpyro.sample("centre", dist.Normal(0, 10))
+        with numpyro.plate("solve", data.count):
+            width = 0.2 + 0.8 * numpyro.sample("wide", dist.Bernoulli(0.3))
+            numpyro.sample("log_error", dist.Normal(centre, width), obs=data.log_error)
+
+    def copy(data):
+        calsolve.prior("probes")(data)
+
+    elpd = calsolve.compare(random_spd(SIZE), priors=[mixture, discrete, copy, "probes"]).table[
+        "elpd"
+    ]
+    assert elpd["discrete"] == pytest.approx(elpd["mixture"], abs=3)
+    assert elpd["copy"] == pytest.approx(elpd["probes"], abs=3)

@@ -5,8 +5,11 @@ of 100 or more, that is five standard errors: a false alarm less than once in 10
 """
 
 import gc
+import io
+import sys
 from types import SimpleNamespace
 
+import arviz_stats
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -19,7 +22,9 @@ import scipy.stats
 
 import calsolve
 from calsolve import models
+from calsolve.inference import progress
 from calsolve.inference.mcmc import nuts, programs, starts
+from calsolve.inference.mcmc.settings import Settings
 
 SHORT = {"draws": 300, "warmup": 200}
 GLOBAL = 0.0
@@ -96,7 +101,7 @@ def test_a_sampler_traces_once_for_arrays_and_again_for_anything_else(compilatio
         calls.append(None)
         location(data["y"] + data["shift"] + data["count"])
 
-    sampler = nuts.Sampler(model, **SHORT)
+    sampler = nuts.Sampler(model, Settings(**SHORT))
     sampler({"y": np.zeros(4), "shift": 0.0, "count": 0}, 0)
     calls.clear()
     compilations.clear()
@@ -112,7 +117,7 @@ def test_a_model_may_need_concrete_arguments():
     def model(y, power):
         location(np.sqrt(y) if power < 1 else y)
 
-    y, sampler = np.full(4, 9.0), nuts.Sampler(lambda data: model(*data), **SHORT)
+    y, sampler = np.full(4, 9.0), nuts.Sampler(lambda data: model(*data), Settings(**SHORT))
     for power, level in (0.5, 3), (1.0, 9):
         assert mean(sampler((y, power), 0)) == pytest.approx(level, abs=0.25)
         tree = calsolve.fit(model, y, power, **SHORT)
@@ -204,7 +209,7 @@ def mixture(weights, locations, widths):
 
 
 def mixture_runs(*parameters):
-    sampler = nuts.Sampler(lambda data: mixture(*data), draws=500, warmup=200)
+    sampler = nuts.Sampler(lambda data: mixture(*data), Settings(draws=500, warmup=200))
     return [sampler(tuple(np.array(parameters, float)), seed) for seed in range(5)]
 
 
@@ -261,6 +266,67 @@ def test_a_claim_about_one_mode_of_a_vector_is_rejected():
 def test_the_scale_may_be_anywhere(s):
     """log s has a posterior deviation of 0.2, and a mean 0.02 above the logarithm of the truth."""
     args = np.array([50 * s]), 50.0, models.inverse_gamma()
-    chains = nuts.sample(models.sum_of_squares, args, 0, draws=2000, traced=True)
+    chains = nuts.sample(models.sum_of_squares, args, 0, Settings(draws=2000), traced=True)
     assert chains.diagnostics().converged
     assert np.log(chains.latent["s"] / s).mean() == pytest.approx(0.02, abs=0.1)
+
+
+def test_discrete_sites_are_summed_out_and_then_drawn():
+    """Against enumeration by hand. With 2,000 draws, 0.05 is about four standard errors."""
+    y = np.array([0.2, 1.6, 4.0])
+
+    def model():
+        mu = numpyro.sample("mu", dist.Normal(0, 0.5))
+        with numpyro.plate("point", 3):
+            far = numpyro.sample("far", dist.Bernoulli(0.3))
+            numpyro.sample("y", dist.Normal(numpyro.deterministic("at", mu + 3 * far)), obs=y)
+
+    states = np.indices((2, 2, 2)).reshape(3, -1).T
+    likelihood = scipy.stats.multivariate_normal(np.zeros(3), np.eye(3) + 0.25).pdf(y - 3 * states)
+    weights = likelihood * np.where(states, 0.3, 0.7).prod(axis=1)
+    tree = calsolve.fit(model, draws=500, warmup=200)
+    drawn = tree["posterior"]
+    assert tree["sample_stats"].attrs["converged"]
+    exact = weights @ states / weights.sum()
+    np.testing.assert_allclose(drawn["far"].mean(("chain", "draw")), exact, atol=0.05)
+    np.testing.assert_allclose(drawn["at"], drawn["mu"] + 3 * drawn["far"])
+    with pytest.raises(ValueError, match="'count' is discrete"):
+        calsolve.fit(lambda: [model(), numpyro.sample("count", dist.Poisson(1.0))])
+
+
+def test_diagnostics_are_arvizs_and_pass_over_constant_entries(rng):
+    x = rng.standard_normal((4, 400)) + 0.05 * rng.standard_normal((4, 400)).cumsum(axis=1)
+    calm = {"diverging": np.zeros(x.shape, bool)}
+    found = nuts.Chains({"L": np.stack([x, 0 * x, 1 + 0 * x], -1)}, {}, calm).diagnostics()
+    assert found.r_hat == pytest.approx(arviz_stats.base.array_stats.rhat(x, 0, 1))
+    assert found.ess == pytest.approx(arviz_stats.base.array_stats.ess(x, 0, 1), rel=0.05)
+    assert not nuts.Chains({"stuck": 0 * x}, {}, calm).diagnostics().converged
+
+
+def test_a_tree_has_the_plates_names_and_a_log_prior():
+    def model(y):
+        with numpyro.plate("school", 3):
+            theta = numpyro.sample("theta", dist.Normal(0, 0.3).expand([2]).to_event(1))
+            numpyro.sample("y", dist.Normal(numpyro.deterministic("sum", theta.sum(-1))), obs=y)
+
+    tree = calsolve.fit(model, np.full(3, 6.0), **SHORT)
+    theta = tree["posterior"]["theta"]
+    assert theta.dims == ("chain", "draw", "school", "theta_dim_1")
+    assert theta.sel(theta_dim_0=2).equals(theta.isel(school=2))
+    for group, site in ("posterior", "sum"), ("log_likelihood", "y"), ("log_prior", "theta"):
+        assert tree[group][site].dims == ("chain", "draw", "school")
+    expected = scipy.stats.norm(0, 0.3).logpdf(theta).sum(-1)
+    np.testing.assert_allclose(tree["log_prior"]["theta"], expected)
+    assert arviz_stats.psense(tree, var_names=["sum"])["sum"].min() > 0.05
+    assert np.isfinite(arviz_stats.loo(tree).elpd)
+    old = calsolve.fit(model, np.full(3, 6.0), dims={"theta": ["theta_dim_0"]}, **SHORT)
+    assert old["posterior"]["theta"].dims[2] == "theta_dim_0"
+
+
+def test_a_long_run_shows_its_progress_in_a_terminal_alone(monkeypatch):
+    monkeypatch.setattr(progress, "DELAY", 0)
+    for is_terminal in True, False:
+        monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
+        screen.isatty = lambda is_terminal=is_terminal: is_terminal
+        calsolve.fit(location, np.zeros(4), **SHORT)
+        assert ("NUTS [00:0" in screen.getvalue()) == is_terminal

@@ -1,8 +1,9 @@
-"""``validate`` tests what ``solve`` returns: each fault here is planted in the shipped code.
+"""``validate`` gives the right verdict on real intervals, and on a user's model.
 
-A correct implementation fails a validation at most once in 1,000. Quadrature is deterministic.
+A correct implementation fails a validation at most once in 1,000.
 """
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -12,75 +13,25 @@ import scipy.stats
 import calsolve
 from calsolve import conjugate, models
 from calsolve.inference.priors.lookahead import WeightedChi
-from calsolve.inference.priors.null_scale import NullScale
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.solve.laws import Bracket, GammaRatio
-from calsolve.inference.validation import intervals
-from calsolve.inference.validation.derivations import independent_projection
-from calsolve.inference.validation.scenarios import SCENARIOS
+from calsolve.inference.validation import sbc
 from calsolve.linalg import poisson
-from calsolve.linalg.operators.convert import as_matrix
-from calsolve.models import scale
-from support import every_arviz_tool_works
+from support import every_arviz_tool_works, follows
 
 A = poisson(20)
-right_ratio, right_quantile = GammaRatio.of, WeightedChi.quantile
-
-
-def alpha_plus_one(self):
-    return conjugate.update(self.alpha + 1, self.beta, self.k * self.q, np.linalg.norm(self.norms))
+right_quantile = WeightedChi.quantile
 
 
 def four_k(self, size):
-    return right_ratio(conjugate.update(self.alpha, self.beta, 4 * self.k, size), None, self.point)
-
-
-def without_root_two(posterior, q, point):
-    return right_ratio(posterior._replace(root_beta=posterior.root_beta / np.sqrt(2)), q, point)
-
-
-def student(df, factor):
-    return lambda logs: (df(len(logs)), logs.mean(0), logs.std(0, ddof=1) * factor(len(logs)))
-
-
-FAULTS = {
-    "alpha + 1": ("null_scale", NullScale, "scale", property(alpha_plus_one)),
-    "4k for k": ("probes", Probes, "_law", four_k),
-    "a lost root of 2": ("joint_scale", GammaRatio, "of", staticmethod(without_root_two)),
-    "1/beta": ("null_scale", scale, "InverseGamma", lambda a, b: dist.InverseGamma(a, 1 / b)),
-    "no root of 1 + 1/k": (
-        "log_scale",
-        conjugate,
-        "log_scale",
-        student(lambda k: k - 1, lambda k: 1),
-    ),
-    "k degrees of freedom": (
-        "log_scale",
-        conjugate,
-        "log_scale",
-        student(lambda k: k, lambda k: np.sqrt(1 + 1 / k)),
-    ),
-}
-
-
-def subject(name):
-    """As ``validate`` makes it, at its default size."""
-    projection = independent_projection(as_matrix(A), 20, np.random.default_rng(0), True)
-    return intervals.Subject(name, projection, SCENARIOS[name](projection, 2))
-
-
-@pytest.mark.parametrize("fault", FAULTS)
-def test_quadrature_sees_a_fault_between_a_model_and_its_intervals(fault, monkeypatch):
-    name, *where = FAULTS[fault]
-    prior = intervals.PROPER if fault == "1/beta" else {}
-    assert intervals.against_quadrature(subject(name), 0, prior).passed
-    monkeypatch.setattr(*where)
-    assert not intervals.against_quadrature(subject(name), 0, prior).passed
+    return GammaRatio.of(
+        conjugate.update(self.alpha, self.beta, 4 * self.k, size), None, self.point
+    )
 
 
 @pytest.mark.slow
 def test_real_solves_see_a_gross_fault(monkeypatch):
-    monkeypatch.setattr(*FAULTS["4k for k"][1:])
+    monkeypatch.setattr(Probes, "_law", four_k)
     result = calsolve.validate(poisson(6), priors=["probes"])
     assert "200 real intervals" in {
         c.name for c in result.verdicts["probes"].checks if not c.passed
@@ -110,18 +61,77 @@ def even(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("right", [True, False])
-def test_a_users_closed_form(right, monkeypatch):
+@pytest.mark.parametrize(
+    ("slip", "k", "failing"),
+    [
+        (0, 1, set()),
+        (1, 1, {"NUTS: s", "NUTS: s, n = 5, k = 1"}),
+        (1, 100, {"NUTS: s, n = 5, k = 1"}),
+    ],
+    ids=["right", "off by one", "off by one, which only the tiny system shows"],
+)
+def test_a_users_closed_form(slip, k, failing, monkeypatch):
     def posterior(data):
-        count = data.count * (data.n - right * data.m)
-        return {"s": scipy.stats.invgamma(2 + count / 2, scale=1 + np.sum(data.error**2) / 2)}
+        shape = 2 + slip + data.count * (data.n - data.m) / 2
+        return {"s": scipy.stats.invgamma(shape, scale=1 + np.sum(data.error**2) / 2)}
 
     monkeypatch.setattr(even, "closed_form", posterior, raising=False)
-    result = calsolve.validate(poisson(4), priors=[even])
-    assert {check.name: check.passed for check in result.verdicts["even"].checks} == {
-        "NUTS: s": right,
-        "intervals = model's draws": right,
-    }
+    verdict = calsolve.validate(poisson(3), steps=5, k=k, priors=[even]).verdicts["even"]
+    assert verdict.trees["fit"]["observed_data"].sizes["solve"] == k
+    failed = {check.name for check in verdict.checks if not check.passed}
+    assert {name for name in failed if name.startswith("NUTS")} == failing
+    assert verdict.passed == (not slip)
+
+
+def tilted(data):
+    """The factor turns the prior N(0, 1) into N(2, 1/2)."""
+    centre = numpyro.sample("centre", dist.Normal())
+    numpyro.factor("tilt", 4 * centre - centre**2 / 2)
+    with numpyro.plate("solve", data.count):
+        numpyro.sample("log_error", dist.Normal(centre, 2), obs=data.log_error)
+
+
+def test_simulation_draws_from_a_prior_with_its_factors_or_says_that_it_cannot():
+    def steep():
+        numpyro.factor("tilt", 9 * numpyro.sample("x", dist.Normal()))
+
+    data = calsolve.experiment(poisson(3), steps=2, k=2)
+    drawn = sbc._simulate(tilted, (data,), 200, 0)["centre"]
+    assert follows(drawn, scipy.stats.norm(2, 0.5**0.5))
+    assert not follows(drawn, scipy.stats.norm())
+    with pytest.raises(ValueError, match="factors move its prior too far"):
+        calsolve.check_sampler(steep)
+
+
+@pytest.mark.slow
+def test_a_factor_and_a_model_of_the_readings_pass():
+    def informed(data):
+        centre = numpyro.sample("centre", dist.Normal(0, 2))
+        with numpyro.plate("solve", data.count):
+            size = numpyro.sample("size", dist.LogNormal(centre, 1))
+            numpyro.sample("log_error", dist.Normal(jax.numpy.log(size), 0.3), obs=data.log_error)
+            reading = dist.Normal(np.zeros(8), size[:, None]).to_event(1)
+            numpyro.sample("readings", reading, obs=data.readings)
+
+    result = calsolve.validate(poisson(4), priors=[tilted, informed])
+    assert (result.passed, result.skipped) == (True, {}), result
+    assert {"SBC: centre", "intervals = model's draws"} <= {row["check"] for row in result.rows()}
+
+
+@pytest.mark.parametrize("field", ["log_error", "error"])
+def test_a_model_that_peeks_at_the_error_is_named(field):
+    def model(data):
+        seen = getattr(data, field)
+        centre = numpyro.sample("weight", dist.Normal()) * (0 if seen is None else np.mean(seen))
+        with numpyro.plate("solve", data.count):
+            numpyro.sample("log_error", dist.Normal(centre), obs=data.log_error)
+
+    result = calsolve.validate(poisson(3), priors=[model])
+    assert [(x["check"], x["result"]) for x in result.rows()] == [
+        ("peeks at the error: log_error", "FAILED")
+    ]
+    with pytest.warns(RuntimeWarning, match="peeks"):
+        assert calsolve.calibrate(poisson(3), model, steps=2).problem
 
 
 @pytest.mark.slow

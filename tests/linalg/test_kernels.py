@@ -166,13 +166,13 @@ GREEN = """
 import os, numpy as np
 {before}
 import calsolve
-from calsolve.cli.terminal import progress_bar
+from calsolve.inference.progress import reporting
 from calsolve.linalg.kernels import threads, workspace
 threads.limit, workspace.ALONE = lambda: 3, 0
 def answer(): return calsolve.solve(calsolve.linalg.poisson(100), np.ones(10_000), steps=30)
 {after}
 import sys; sys.stderr.isatty = lambda: True
-with progress_bar():
+with reporting("solving"):
     first = answer()
 if hasattr(os, "fork"):
     if not os.fork():

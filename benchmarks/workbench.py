@@ -1,0 +1,92 @@
+"""How long the modelling tools take in a fresh process. Prints the table in docs/performance.md.
+
+    python benchmarks/workbench.py [JOB ...]
+
+Each job is timed after NumPyro and calsolve are imported, with no cache of compiled code. The peer
+is plain NumPyro: four vectorised chains of NUTS on the same model, compiling included.
+"""
+
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import scipy.stats
+from numpyro.infer import MCMC, NUTS
+
+import calsolve
+
+A, B = calsolve.linalg.poisson(30), np.ones(900)
+
+
+def student(data):
+    s = numpyro.sample("s", dist.LogNormal(0, 10))
+    width = numpyro.sample("width", dist.HalfNormal(2))
+    with numpyro.plate("solve", data.count):
+        numpyro.sample("log_error", dist.StudentT(4, jnp.log(s) / 2, width), obs=data.log_error)
+
+
+def conjugate(data):
+    centre = numpyro.sample("centre", dist.Normal(0, 10))
+    with numpyro.plate("solve", data.count):
+        numpyro.sample("log_error", dist.Normal(centre, 0.5), obs=data.log_error)
+
+
+def posterior(data):
+    precision = 1 / 100 + data.count / 0.25
+    return {"centre": scipy.stats.norm(data.log_error.sum() / 0.25 / precision, precision**-0.5)}
+
+
+conjugate.closed_form = posterior
+
+
+def peer():
+    data = calsolve.experiment(A, steps=20)
+    yield
+    options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(NUTS(student), num_warmup=1000, num_samples=1000, **options)
+    mcmc.run(jax.random.key(0), data)
+    jax.block_until_ready(mcmc.get_samples())
+
+
+def calibrate_and_solve():
+    yield
+    calsolve.solve(A, B, calibration=calsolve.calibrate(A, student, steps=20)).error_bound()
+
+
+def compare():
+    yield
+    calsolve.compare(A, steps=20, priors=[student])
+
+
+def further_closed_form():
+    calsolve.compare(A, steps=20, priors=[student])
+    yield
+    calsolve.compare(A, steps=20, priors=[conjugate])
+
+
+JOBS = {job.__name__: job for job in (peer, calibrate_and_solve, compare, further_closed_form)}
+"""Each job is timed from its ``yield`` to its end."""
+
+
+def seconds(name):
+    return float(subprocess.check_output([sys.executable, __file__, "--child", name]))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--child"]:
+        next(job := JOBS[sys.argv[2]]())
+        start = time.perf_counter()
+        next(job, None)
+        print(time.perf_counter() - start)
+    else:
+        baseline = seconds("peer")
+        for name in sys.argv[1:] or list(JOBS)[1:]:
+            taken = seconds(name)
+            print(
+                f"{name}: {taken:.1f} s, {taken / baseline:.2f} times the peer's {baseline:.1f} s"
+            )

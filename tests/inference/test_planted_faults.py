@@ -1,0 +1,183 @@
+"""Slips planted in the source of the closed forms. Each must fail a row of ``validate``.
+
+To save time, only the rows that compare one solve's intervals with an independent account are run.
+"""
+
+import functools
+import inspect
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+
+import calsolve
+from calsolve import conjugate
+from calsolve.inference.priors import (
+    extra_solves,
+    joint_scale,
+    log_scale,
+    lookahead,
+    null_scale,
+    probes,
+    radau,
+    rank,
+    regression,
+)
+from calsolve.inference.solve.laws import GammaRatio
+from calsolve.inference.validation import exact
+from calsolve.inference.validation.derivations import independent_projection
+from calsolve.inference.validation.suite import BOUNDS
+from calsolve.linalg.methods.binding import bind
+from calsolve.linalg.methods.solver import Options
+from calsolve.linalg.operators.convert import as_matrix
+from calsolve.models import scale
+
+Scale, Linear = conjugate.ScalePosterior, conjugate.LinearPosterior
+Probes, Null, Joint = probes.Probes, null_scale.NullScale, joint_scale.JointScale
+Radau, Regression = radau.Radau, regression.Regression
+
+FAULTS = {  # the calibration that is validated, the function, its right text, and the slip
+    "rank's ends move inward": (
+        "rank",
+        rank.Ranks.quantile,
+        "math.floor(place) if p < 0.5 else math.ceil(place)",
+        "math.floor(place) + 1 if p < 0.5 else math.ceil(place) - 1",
+    ),
+    "the level is capped": (
+        "null_scale",
+        calsolve.Posterior.error_bound,
+        'checks.probability("level", level)',
+        "min(level, 0.95)",
+    ),
+    "mean and mode are swapped": (
+        "null_scale",
+        Scale.divisor,
+        '- 1 if point == "mean"',
+        '- 1 if point == "mode"',
+    ),
+    "always eight probes": ("probes", Probes._law, "self.k", "8"),
+    "alpha + 1": ("null_scale", Null.scale.fget, "self.alpha,", "self.alpha + 1,"),
+    "k is left out": ("null_scale", Null.scale.fget, "self.k * self.q", "self.q"),
+    "the point is ignored": ("null_scale", Null.error_bar, "self.point", "None"),
+    "NUTS gets twice q": ("null_scale", Null.learn_from, "q, request.seed", "2 * q, request.seed"),
+    "n - m + 1": ("null_scale", conjugate.degrees_of_freedom, "return n - m", "return n - m + 1"),
+    "beta has no root": ("null_scale", conjugate.update, "np.sqrt(beta)", "beta"),
+    "1/beta": (
+        "null_scale",
+        scale.inverse_gamma,
+        "return InverseGamma(alpha, beta)",
+        "return InverseGamma(alpha, 1 / beta)",
+    ),
+    "the mode is beta/alpha": (
+        "null_scale",
+        Scale.divisor,
+        "else self.alpha + 1",
+        "else self.alpha",
+    ),
+    "a lost root of 2": ("joint_scale", GammaRatio.of, "np.sqrt(2)", "1.0"),
+    "x0 is forgotten": ("joint_scale", Joint.error_bar, "solved.correction", "solved.run.x"),
+    "q for m": ("joint_scale", Joint.error_bar, "self.beta, m, size", "self.beta, q, size"),
+    "the Euclidean norm for the A-norm": (
+        "energy",
+        extra_solves.ExtraSolves.observe,
+        'cls.norm == "energy"',
+        "False",
+    ),
+    "probes ignore beta": ("probes", Probes._law, "self.beta", "0.0"),
+    "probes ignore the point": ("probes", Probes._law, "self.point", "None"),
+    "probes give NUTS twice k": (
+        "probes",
+        Probes.error_bar,
+        "self.scale_prior, self.k",
+        "self.scale_prior, 2 * self.k",
+    ),
+    "k degrees of freedom": ("log_scale", conjugate.log_scale, "k - 1,", "k,"),
+    "no root of 1 + 1/k": ("log_scale", conjugate.log_scale, "1 + 1 / k", "1"),
+    "a biased variance": ("log_scale", conjugate.log_scale, "ddof=1", "ddof=0"),
+    "NUTS's spread is not halved": (
+        "log_scale",
+        log_scale.LogScale.learn_from,
+        "noise / 2",
+        "noise",
+    ),
+    "rank takes k for k + 1": (
+        "rank",
+        rank.Ranks.quantile,
+        "len(self.values) + 1",
+        "len(self.values)",
+    ),
+    "rank rounds to the nearest": ("rank", rank.Ranks.quantile, "math.ceil(place)", "round(place)"),
+    "the intercept costs no freedom": (
+        "regression",
+        conjugate.regression,
+        "k - 1 - int",
+        "k - int",
+    ),
+    "leverage lacks 1/k": ("regression", Linear.leverage, "1 / self.k + ", ""),
+    "regression ignores its prior": (
+        "regression",
+        Regression.learn_from,
+        "alpha=request.alpha",
+        "alpha=0.0",
+    ),
+    "lookahead ignores k": (
+        "lookahead",
+        lookahead.Lookahead.prepare,
+        "k or cls.default_k",
+        "cls.default_k",
+    ),
+    "lookahead's chi lacks a 2": (
+        "lookahead",
+        lookahead._chi2_points.__wrapped__,
+        "2 * special",
+        "special",
+    ),
+    "radau stretches by the least weight": (
+        "radau",
+        Radau.learn,
+        "np.max(weights)",
+        "np.min(weights)",
+    ),
+    "radau claims every level": ("radau", Radau.error_bar, "1 - self.risk", "1.0"),
+}
+
+
+def plant(monkeypatch, function, right, wrong):
+    """Give a function the code of its own source, with one slip."""
+    function = getattr(function, "__func__", function)
+    source = textwrap.dedent(inspect.getsource(function))
+    assert source.count(right) == 1
+    names = dict(vars(sys.modules[function.__module__]))
+    exec(source[source.index("def ") :].replace(right, wrong), names)
+    monkeypatch.setattr(function, "__code__", names[function.__name__].__code__)
+    monkeypatch.setattr(lookahead, "_chi2_points", inspect.unwrap(lookahead._chi2_points))
+
+
+@functools.cache
+def system():
+    matrix = as_matrix(calsolve.linalg.poisson(8))
+    return bind(matrix, "cg", Options(6)), independent_projection(
+        matrix, 6, np.random.default_rng(0), True
+    )
+
+
+def failures(name):
+    method, projection = system()
+    rows = BOUNDS[name](method, 0) if name in BOUNDS else exact.EXACT[name](projection, 2, 0, None)
+    return (row.name for row in rows if not row.passed)
+
+
+@pytest.mark.slow
+def test_the_right_code_fails_no_row():
+    """The six rows that rest on draws each fail at most once in 1,000."""
+    assert [row for name in {fault[0] for fault in FAULTS.values()} for row in failures(name)] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_fault_is_caught(fault, monkeypatch):
+    name, *slip = FAULTS[fault]
+    plant(monkeypatch, *slip)
+    print(row := next(failures(name), None))
+    assert row
