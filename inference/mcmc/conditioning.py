@@ -29,6 +29,9 @@ from calsolve.models import Experiment
 DF = 5
 """The proposal's degrees of freedom. Its tails must be heavier than the posterior's."""
 
+WIDTHS, SHARES = np.array([1.0, 8.0, 64.0]), np.array([0.75, 0.2, 0.05])
+"""The proposal is a mixture of these widths, so that it also reaches a second mode."""
+
 ROUNDS, PILOTS = 8, 500
 """How often a proposal is refitted, and to how many draws."""
 
@@ -44,14 +47,18 @@ class Proposal(NamedTuple):
 
         The density lacks a constant for each solve, which normalised weights do not need.
         """
-        log_density = -(DF + 1) / 2 * jnp.log1p(noise**2 / DF).sum()
+        terms = -(DF + 1) / 2 * jnp.log1p((noise / WIDTHS[:, None]) ** 2 / DF).sum(axis=1)
+        log_density = logsumexp(terms + np.log(SHARES) - len(noise) * np.log(WIDTHS))
         return self.centre + self.root @ noise, log_density
 
 
 def student_noise(count: int, d: int) -> Values:
-    """A fixed Latin hypercube of Student draws, shaped (count, d). It beats random ones."""
-    levels = np.tile((np.arange(count) + 0.5) / count, (d, 1))
-    return np.asarray(special.stdtrit(DF, np.random.default_rng(0).permuted(levels, axis=1).T))
+    """Draws of the mixture, shaped (count, d): a fixed Latin hypercube for each width."""
+    rng, parts = np.random.default_rng(0), []
+    for width, size in zip(WIDTHS, np.rint(SHARES * count).astype(int), strict=True):
+        levels = np.tile((np.arange(size) + 0.5) / size, (d, 1))
+        parts.append(width * special.stdtrit(DF, rng.permuted(levels, axis=1).T))
+    return rng.permutation(np.concatenate(parts))
 
 
 def effective_size(log_weights: Array) -> Array:

@@ -14,6 +14,7 @@ from numpyro.infer import Predictive, log_likelihood
 
 from calsolve.inference import seeds
 from calsolve.inference.mcmc import nuts, programs, sites
+from calsolve.inference.mcmc.axes import DIMS, name_plates
 from calsolve.inference.mcmc.nuts import Chains
 from calsolve.inference.mcmc.settings import Settings
 from calsolve.inference.mcmc.sites import Model, Sites
@@ -21,19 +22,6 @@ from calsolve.inference.seeds import Seed
 
 PREDICTIVE_VALUES = 2**22
 """The most numbers kept in ``posterior_predictive``. Beyond it, draws are thinned."""
-
-DIMS = {
-    "error": ["solve", "component"],
-    "log_error": ["solve"],
-    "readings": ["solve", "probe"],
-    "projection": ["direction"],
-    "seen": ["probe"],
-    "square": ["solve"],
-    "log_square": ["solve"],
-    "x": ["component"],
-    "noise": ["noise_component"],
-}
-"""The axes of the sites of our own models."""
 
 
 def observations(model: Model, args: Sequence[Any]) -> Sites:
@@ -87,37 +75,6 @@ def log_prior(model: Model, args: Sequence[Any], latent: Sites) -> Sites:
 
     terms = lax.map(one, sites.flat(latent))
     return {name: x.reshape(*latent[name].shape[:2], *x.shape[1:]) for name, x in terms.items()}
-
-
-def name_plates(
-    tree: xr.DataTree, model: Model, args: Sequence[Any], but: Sequence[str] = ()
-) -> xr.DataTree:
-    """The tree with each plate's name on its axis, ``but`` for some sites.
-
-    The name that ArviZ would give that axis, such as "theta_dim_0", stays as a coordinate.
-    """
-
-    def read() -> dict[str, dict[str, int]]:
-        found = sites.run(model, *args).items()
-        return {n: sites.plate_axes(x) for n, x in found if x["type"] != "plate" and n not in but}
-
-    plates = sites.abstractly(read)
-    for group in tree.children:
-        data, former = tree[group].to_dataset(), {}
-        for name in plates.keys() & set(data.data_vars):
-            axes = [axis for axis in data[name].dims if axis not in ("chain", "draw")]
-            for plate, i in plates[name].items():
-                size = data.sizes[axes[i]] if i < len(axes) else None
-                if (
-                    size
-                    and plate not in (*axes, *data.data_vars)
-                    and data.sizes.get(plate, size) == size
-                ):
-                    data[name], former[axes[i]] = data[name].rename({axes[i]: plate}), plate
-        unused = [axis for axis in former if all(axis not in x.dims for x in data.values())]
-        aliases = {axis: (former[axis], data[axis].values) for axis in unused}
-        tree[group] = data.drop_vars(unused).assign_coords(aliases)
-    return tree
 
 
 def to_tree(

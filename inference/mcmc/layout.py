@@ -14,6 +14,7 @@ from calsolve.inference.mcmc import programs, sites
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.solve.request import Prior
 from calsolve.linalg.operators.fingerprint import fixed_vector
+from calsolve.linalg.vectors import Values
 from calsolve.models import Experiment
 
 TARGETS = ("log_error", "error")
@@ -69,6 +70,10 @@ class Layout(NamedTuple):
             raise WrongModel(
                 model, f"gives the site {target!r} the shape {site.shape}, not {shape}"
             )
+        if outside := [name for name, x in unknown.items() if x.holds_data and not x.in_plate]:
+            raise WrongModel(
+                model, f"observes its data at {outside[0]!r}, outside the plate 'solve'"
+            )
         latent = {name: site for name, site in known.items() if site.latent}
         shared, own = (
             {n: s.shape for n, s in latent.items() if s.in_plate == x} for x in (False, True)
@@ -83,13 +88,16 @@ class _Role(NamedTuple):
     observed: bool
     latent: bool
     in_plate: bool
+    holds_data: bool
 
 
 def _sites(model: Prior, data: Experiment) -> dict[str, _Role]:
     def role(site: Site) -> _Role:
         observed = site.get("is_observed", False)
         latent = site["type"] == "sample" and not observed
-        return _Role(jnp.shape(site["value"]), observed, latent, sites.in_plate(site))
+        shown = (data.features, data.residual_norm, data.mean, *map(data._part, data._used()))
+        holds_data = any(site["value"] is field for field in shown)
+        return _Role(jnp.shape(site["value"]), observed, latent, sites.in_plate(site), holds_data)
 
     def read() -> dict[str, _Role]:
         found = random_sites(sites.run(model, data, free=TARGETS))
@@ -110,9 +118,10 @@ def random_sites(found: dict[str, Site]) -> dict[str, Site]:
 
 
 def peeking_sites(model: Prior, data: Experiment) -> list[str]:
-    """The sites whose law changes when the errors are hidden, as they are from a prediction.
+    """The sites that use the errors otherwise than as the ``obs`` of the error's own site.
 
-    Such a model is fitted with one law and predicts with another, so its fit proves nothing.
+    Such a model is fitted with one law and predicts with another, so its fit proves nothing. It is
+    run with the errors hidden, and then with new ones that it cannot have remembered.
     """
 
     def irregular(site: Site) -> Array | None:
@@ -122,24 +131,37 @@ def peeking_sites(model: Prior, data: Experiment) -> list[str]:
         shape = transform.inverse_shape(site["fn"].shape())
         return jnp.asarray(transform(fixed_vector(math.prod(shape), 1).reshape(shape)))
 
-    def densities() -> dict[str, tuple[Array, Array]]:
-        known = sites.trace(handlers.substitute(model, substitute_fn=irregular), data, free=names)
-        values: Sites = {name: site["value"] for name, site in known.items()}
-        hidden = sites.trace(handlers.substitute(model, values), data.unobserved(), free=names)
-        return {
-            name: (sites.log_density(site), sites.log_density(hidden[name]))
-            for name, site in known.items()
-            if name in hidden
-        }
+    def terms() -> dict[str, tuple[Values, Values]]:
+        """For each site, two arrays that are equal if it does not peek."""
+        first = sites.trace(handlers.substitute(model, substitute_fn=irregular), data, free=names)
+        values: Sites = {name: x["value"] for name, x in first.items() if not x["is_observed"]}
+        errors = {name: getattr(moved, name) for name in TARGETS if name in first}
+        hidden = sites.trace(
+            handlers.substitute(model, values | errors), data.unobserved(), free=names
+        )
+        known = sites.trace(handlers.substitute(model, values), moved, free=names)
+        pairs: dict[str, tuple[Values, Values]] = {}
+        for name, site in known.items():
+            twin = hidden.get(name)
+            if name not in errors and site["is_observed"] and not (twin and twin["is_observed"]):
+                pairs[name] = np.zeros(()), np.ones(())
+            elif twin:
+                pairs[name] = sites.log_density(site), sites.log_density(twin)
+        return pairs
 
+    assert data.log_error is not None
+    moved = data.replace(
+        log_error=data.log_error + np.log(2), error=None if data.error is None else 2 * data.error
+    )
     names = (*_sites(model, data), *TARGETS)
-    pairs = programs.evaluate(densities).items()
+    pairs = programs.evaluate(terms).items()
     return [name for name, (x, y) in pairs if not np.allclose(x, y, rtol=1e-9, equal_nan=True)]
 
 
 def describe_peek(names: list[str]) -> str:
     """What is wrong with a model that has such sites."""
     return (
-        f"The model peeks at the errors: its law for the site {names[0]!r} changes when "
-        "data.log_error and data.error are None, as they are in a prediction. Use them only as obs."
+        f"The model peeks at the errors: its site {names[0]!r} is not the same when data.log_error "
+        "and data.error are None, as they are in a prediction. Use one of them only, unchanged, as "
+        "the obs of the site with its name."
     )

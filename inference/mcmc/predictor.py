@@ -96,10 +96,8 @@ class Predictor:
         return data.replace(n=None, mean=None) if self._varied else data
 
     def _predict(self, data: Experiment, A: Operator | None) -> Prediction:
-        found: Prediction
         if program := self._program(data, A):
-            found = on_host(program(self._samples, data, A, self._key))
-            return found
+            return Prediction(*on_host(program(self._samples, data, A, self._key)))
         require_concrete(
             (data, A),
             "The model calls NumPy on its data, or branches on them, so it cannot predict inside "
@@ -109,7 +107,7 @@ class Predictor:
             found = programs.evaluate(
                 lambda x, key: self._run(x, data, A, key), self._samples, self._key
             )
-        return found
+        return Prediction(*found)
 
     def _program(self, data: Experiment, A: Operator | None) -> Callable[..., Any] | None:
         """The code for any solve of this shape, or ``None`` if the model needs concrete data."""

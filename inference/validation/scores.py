@@ -18,6 +18,7 @@ from numpyro.distributions import Delta
 
 from calsolve.inference import seeds
 from calsolve.inference.mcmc import conditioning, fit, prediction, programs, quadrature, sites
+from calsolve.inference.mcmc.axes import name_plates
 from calsolve.inference.mcmc.conditioning import Forecast
 from calsolve.inference.mcmc.layout import Layout, describe_peek, peeking_sites
 from calsolve.inference.mcmc.nuts import Chains
@@ -76,7 +77,7 @@ def score(
     tree = trees.of(chains, observed, predicted, likelihood, "solve")
     priors = programs.evaluate(lambda latent: fit.log_prior(model, (data,), latent), chains.latent)
     tree["log_prior"] = arviz_base.dict_to_dataset(priors)
-    return fit.name_plates(tree, model, (data,))
+    return name_plates(tree, model, (data,))
 
 
 def _require_fair(model: Prior, data: Experiment) -> None:

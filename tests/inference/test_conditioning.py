@@ -88,6 +88,33 @@ def test_readings_that_are_observed_beside_the_error_move_its_interval():
         np.testing.assert_allclose(levels, [0.05, 0.95], atol=0.015)
 
 
+def test_a_second_mode_is_kept():
+    """Three times in ten, the readings understate the error a thousandfold."""
+
+    def model(data):
+        with numpyro.plate("solve", data.count):
+            log_error = numpyro.sample("log_size", dist.Normal(0, 100))
+            seen = jnp.exp(log_error) / 1000 ** numpyro.sample("hidden", dist.Bernoulli(0.3))
+            numpyro.sample(
+                "readings", dist.Normal(np.zeros(8), seen[:, None]).to_event(1), obs=data.readings
+            )
+            numpyro.deterministic("log_error", log_error)
+
+    post = solve(A, B, steps=M, calibration=model)
+    assert 100 < post.error_bound(0.85) / post.error_bound(0.55) < 3000
+
+
+def test_readings_outside_the_plate_are_refused():
+    def model(data):
+        size = numpyro.sample("size", dist.LogNormal(0, 10))
+        numpyro.sample("readings", dist.Normal(0, size), obs=data.readings)
+        with numpyro.plate("solve", data.count):
+            numpyro.sample("log_error", dist.Normal(jnp.log(size)), obs=data.log_error)
+
+    with pytest.raises(ValueError, match="'readings', outside the plate"):
+        calibrate(A, model, steps=M)
+
+
 @slow
 def test_a_solve_that_no_draw_explains_gets_no_bar():
     def one_scale(data):

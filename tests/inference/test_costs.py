@@ -57,11 +57,11 @@ def test_cg_keeps_a_few_vectors_and_an_interval_builds_no_basis(monkeypatch):
 def test_nuts_for_the_scale_sees_nothing_of_size_n(monkeypatch):
     sizes = []
 
-    def sample(model, args, *rest, **options):
+    def sample(self, args, seed):
         sizes.extend(np.size(leaf) for leaf in jax.tree.leaves(args))
         raise InterruptedError
 
-    monkeypatch.setattr(nuts, "sample", sample)
+    monkeypatch.setattr(nuts.Sampler, "__call__", sample)
     with pytest.raises(InterruptedError):
         calibrate(poisson(60), "null_scale", steps=50, scale_prior=dist.HalfCauchy(1.0))
     assert max(sizes) == 1

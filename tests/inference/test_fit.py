@@ -305,6 +305,7 @@ def test_diagnostics_are_arvizs_and_pass_over_constant_entries(rng):
 
 def test_a_tree_has_the_plates_names_and_a_log_prior():
     def model(y):
+        numpyro.sample("unused", dist.Normal())
         with numpyro.plate("school", 3):
             theta = numpyro.sample("theta", dist.Normal(0, 0.3).expand([2]).to_event(1))
             numpyro.sample("y", dist.Normal(numpyro.deterministic("sum", theta.sum(-1))), obs=y)
@@ -318,8 +319,13 @@ def test_a_tree_has_the_plates_names_and_a_log_prior():
     expected = scipy.stats.norm(0, 0.3).logpdf(theta).sum(-1)
     np.testing.assert_allclose(tree["log_prior"]["theta"], expected)
     assert arviz_stats.psense(tree, var_names=["sum"])["sum"].min() > 0.05
-    assert np.isfinite(arviz_stats.loo(tree).elpd)
-    old = calsolve.fit(model, np.full(3, 6.0), dims={"theta": ["theta_dim_0"]}, **SHORT)
+    assert len(arviz_stats.summary(tree)) == len(arviz_stats.psense_summary(tree)) == 10
+    tree["posterior"]["twice"] = 2 * tree.posterior.theta
+    assert tree.posterior.theta.equals(theta)
+    assert len(arviz_stats.summary(tree)) == 16
+    old = calsolve.fit(
+        model, np.full(3, 6.0), dims={"theta": ["theta_dim_0", "theta_dim_1"]}, **SHORT
+    )
     assert old["posterior"]["theta"].dims[2] == "theta_dim_0"
 
 

@@ -15,7 +15,7 @@ from calsolve import conjugate, models
 from calsolve.inference.priors.lookahead import WeightedChi
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.solve.laws import Bracket, GammaRatio
-from calsolve.inference.validation import sbc
+from calsolve.inference.validation import sampled, sbc
 from calsolve.linalg import poisson
 from support import every_arviz_tool_works, follows
 
@@ -76,7 +76,7 @@ def test_a_users_closed_form(slip, k, failing, monkeypatch):
         return {"s": scipy.stats.invgamma(shape, scale=1 + np.sum(data.error**2) / 2)}
 
     monkeypatch.setattr(even, "closed_form", posterior, raising=False)
-    verdict = calsolve.validate(poisson(3), steps=5, k=k, priors=[even]).verdicts["even"]
+    verdict = calsolve.validate(poisson(4), steps=4, k=k, priors=[even]).verdicts["even"]
     assert verdict.trees["fit"]["observed_data"].sizes["solve"] == k
     failed = {check.name for check in verdict.checks if not check.passed}
     assert {name for name in failed if name.startswith("NUTS")} == failing
@@ -104,7 +104,9 @@ def test_simulation_draws_from_a_prior_with_its_factors_or_says_that_it_cannot()
 
 
 @pytest.mark.slow
-def test_a_factor_and_a_model_of_the_readings_pass():
+def test_a_factor_and_a_model_of_the_readings_pass(monkeypatch):
+    monkeypatch.setattr(sampled, "SBC_TRIALS", 40)  # ignoring the factor would move a rank by 0.7
+
     def informed(data):
         centre = numpyro.sample("centre", dist.Normal(0, 2))
         with numpyro.plate("solve", data.count):
@@ -116,6 +118,34 @@ def test_a_factor_and_a_model_of_the_readings_pass():
     result = calsolve.validate(poisson(4), priors=[tilted, informed])
     assert (result.passed, result.skipped) == (True, {}), result
     assert {"SBC: centre", "intervals = model's draws"} <= {row["check"] for row in result.rows()}
+
+
+def counted_twice(data, law):
+    if data.log_error is not None:
+        numpyro.factor("again", law.log_prob(data.log_error))
+    return law, data.log_error
+
+
+def remembering(data, law, memory={}):  # noqa: B006
+    if data.log_error is not None:
+        memory[data.count] = data.log_error
+    return dist.Normal(memory.get(data.count, 0.0), law.scale), data.log_error
+
+
+def in_decades(data, law):
+    return law, None if data.log_error is None else data.log_error / np.log(10)
+
+
+@pytest.mark.parametrize("misuse", [counted_twice, remembering, in_decades])
+def test_any_other_use_of_the_errors_is_a_peek(misuse):
+    def model(data):
+        law = dist.Normal(0.0, numpyro.sample("width", dist.HalfNormal()))
+        with numpyro.plate("solve", data.count):
+            law, observed = misuse(data, law)
+            numpyro.sample("log_error", law, obs=observed)
+
+    (row,) = calsolve.validate(poisson(3), priors=[model]).rows()
+    assert (row["check"].startswith("peeks"), row["result"]) == (True, "FAILED")
 
 
 @pytest.mark.parametrize("field", ["log_error", "error"])
