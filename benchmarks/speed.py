@@ -21,6 +21,7 @@ from typing import Any
 
 import matrices
 import numpy as np
+import scipy.sparse
 import scipy.sparse.linalg as spla
 from timing import Work, ratios, row, seconds, settled_seconds
 
@@ -148,6 +149,50 @@ def methods(options: Options) -> None:
         row(name, *cells)
 
 
+def preconditioners() -> Iterator[tuple[str, Any, Any, dict[str, Any], Any]]:
+    """A name, a matrix, its preconditioner, the method's options, and SciPy's like solver."""
+    import pyamg
+
+    A, C = (matrices.csr(make(300)) for make in (linalg.poisson, linalg.convection_diffusion))
+    yield "PyAMG, CG", A, pyamg.smoothed_aggregation_solver(A).aspreconditioner(), {}, spla.cg
+    ilu = spla.spilu(C.tocsc(), drop_tol=1e-3)
+    yield "ILU, BiCGStab", C, ilu, {"method": "bicgstab"}, spla.bicgstab
+
+
+def preconditioned(options: Options) -> None:
+    """To 1e-8, on a 300 × 300 grid. The first call is the first with that preconditioner."""
+    row("preconditioner", "SciPy, ms", "stored probes", "new matrix", "new, radau", "first / later")
+    for name, A, M, how, peer in preconditioners():
+        b, probes = noise(A.shape[0]), calsolve.calibrate(A)
+        how |= {"rtol": 1e-8, "preconditioner": M}
+        first = settled_seconds(
+            functools.partial(calsolve.solve, A, b, calibration=probes, **how), 0
+        )
+        jobs = [ours(A, b, calibration=probes, **how), ours(A, b, True, **how)]
+        jobs += [ours(A, b, True, calibration="radau", **how)] if peer is spla.cg else []
+        theirs = spla.LinearOperator(A.shape, M.solve) if hasattr(M, "solve") else M
+        time, found = ratios(functools.partial(peer, A, b, rtol=1e-8, M=theirs), *jobs)
+        row(name, 1e3 * time, *[*found, "–"][:3], first / settled_seconds(jobs[0], 1))
+
+
+def complex_systems(options: Options) -> None:
+    """200 steps on a 300 × 300 grid, in a magnetic field for CG and else with damped waves."""
+    L = matrices.csr(linalg.poisson(300))
+    upper, identity = scipy.sparse.triu(L, 1) * np.exp(0.1j), scipy.sparse.eye_array(300**2)
+    magnetic, helmholtz = upper + upper.conj().T + 4 * identity, L - (0.05 + 0.02j) * identity
+    b = noise(300**2, 2) @ [1, 1j]
+    row("complex", "SciPy, ms", "stored probes")
+    for method, A, own, theirs in (
+        ("cg", magnetic.tocsr(), {}, {"maxiter": 200}),
+        ("bicgstab", helmholtz.tocsr(), {}, {"maxiter": 200}),
+        ("gmres", helmholtz.tocsr(), {"restart": 20}, {"restart": 20, "maxiter": 10}),
+    ):
+        probes = calsolve.calibrate(A, probe_solver=spla.splu(A.tocsc()))
+        mine = ours(A, b, method=method, steps=200, rtol=None, calibration=probes, **own)
+        time, found = ratios(functools.partial(getattr(spla, method), A, b, rtol=0, **theirs), mine)
+        row(method, 1e3 * time, *found)
+
+
 def busy(options: Options) -> None:
     """SciPy gets one BLAS thread, since a second would slow it many times over."""
     from threadpoolctl import ThreadpoolController
@@ -256,7 +301,21 @@ def study(options: Options) -> None:
     print(f"Algorithm 3: {other / mine:.0f} times faster, {times}")
 
 
-SECTIONS = {x.__name__: x for x in (stored, new, dense, methods, busy, bandwidth, process, study)}
+SECTIONS = {
+    x.__name__: x
+    for x in (
+        stored,
+        new,
+        dense,
+        methods,
+        preconditioned,
+        complex_systems,
+        busy,
+        bandwidth,
+        process,
+        study,
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -15,15 +15,15 @@ with_jax(register_waiting_pytrees)
 if TYPE_CHECKING:
     from calsolve import linalg, models, plots
     from calsolve.inference import alignment, conjugate
+    from calsolve.inference.core.calibration import Calibration
+    from calsolve.inference.core.solved import Status
     from calsolve.inference.experiments.experiment import experiment
     from calsolve.inference.experiments.family import Family
     from calsolve.inference.mcmc.fit import fit
     from calsolve.inference.predictive import predictive
     from calsolve.inference.priors.choice import prior
-    from calsolve.inference.solve.calibration import Calibration
     from calsolve.inference.solve.driver import certify, solve
     from calsolve.inference.solve.learning import calibrate
-    from calsolve.inference.solve.outcome import Status
     from calsolve.inference.solve.posterior import Posterior
     from calsolve.inference.validation.comparison import compare
     from calsolve.inference.validation.sbc import check_sampler
@@ -73,10 +73,10 @@ _MODULES = {
     "plots": "plots",
 }
 _HOMES = {
-    "Calibration": "inference.solve.calibration",
+    "Calibration": "inference.core.calibration",
     "Family": "inference.experiments.family",
     "Posterior": "inference.solve.posterior",
-    "Status": "inference.solve.outcome",
+    "Status": "inference.core.solved",
     "calibrate": "inference.solve.learning",
     "certify": "inference.solve.driver",
     "check_derivation": "inference.validation.verdict",

@@ -21,7 +21,7 @@ from calsolve.io import collection
 from calsolve.io.atomic import PathLike, replacing, write_bytes
 from calsolve.io.reading import read_matrix
 from calsolve.linalg import biharmonic, heating
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_real_matrix
 from calsolve.plots import figures
 from calsolve.plots.style import png
 
@@ -95,7 +95,7 @@ class _Run:
 
 
 def _tag(A: Any) -> str:
-    return as_matrix(A).fingerprint.digest[:12]
+    return as_real_matrix(A).fingerprint.digest[:12]
 
 
 def _rows(columns: Mapping[str, Iterable[Any]], **constant: Any) -> Rows:

@@ -95,9 +95,9 @@ def log_scale(logs: Values) -> tuple[int, Values, Values]:
 
 
 def energy_norm(x: Values, Ax: Values) -> Values:
-    """√(xᵀAx) for each column, free of overflow and underflow."""
+    """√(xᴴAx) for each column, free of overflow and underflow."""
     left, right = magnitude(x), magnitude(Ax)
-    return left**0.5 * right**0.5 * root((x / left * (Ax / right)).sum(axis=0))
+    return left**0.5 * right**0.5 * root((x.conj() / left * (Ax / right)).sum(axis=0).real)
 
 
 @overload

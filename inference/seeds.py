@@ -50,6 +50,12 @@ def derived(seed: Seed, purpose: str) -> Seed:
     return key(seed, purpose) if is_traced(seed) else int(generator(seed, purpose).integers(2**63))
 
 
+def probe_vectors(seed: Seed, purpose: str, shape: tuple[int, ...], is_complex: bool) -> Values:
+    """Standard normal draws, which if ``is_complex`` have an imaginary part with the same law."""
+    z = normal(seed, purpose, shape)
+    return z + 1j * normal(seed, f"imaginary part of {purpose}", shape) if is_complex else z
+
+
 def normal(seed: Seed, purpose: str, shape: tuple[int, ...]) -> Values:
     """Standard normal draws. They come from NumPy if they can, since it compiles nothing."""
     if is_traced(seed):

@@ -3,9 +3,9 @@
 Importing this package turns on float64 in JAX. In float32 these methods are worthless.
 """
 
+from calsolve.linalg.arnoldi import krylov_basis
 from calsolve.linalg.deferred import jax, jax_is_loaded
 from calsolve.linalg.low_rank import a_operator_norm, best_low_rank, optimal_rank
-from calsolve.linalg.methods.arnoldi import krylov_basis
 from calsolve.linalg.operators.sharding import shard
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.systems import biharmonic, convection_diffusion, heating, poisson, random_spd

@@ -1,4 +1,7 @@
-"""Checks on user input. Each message names the offending value."""
+"""Reading and checking user input. Each message names the offending value.
+
+The arrays of torch and pandas are read without importing those libraries.
+"""
 
 import math
 import numbers
@@ -7,12 +10,12 @@ import sys
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from calsolve.linalg import cgroups
-from calsolve.linalg.containers import without_tensors
 from calsolve.linalg.deferred import jax, jax_is_loaded, jnp
 from calsolve.linalg.tracing import is_traced, xp
-from calsolve.linalg.vectors import Values, along_rows
+from calsolve.linalg.vectors import EPS, Values, along_rows, is_complex
 
 
 def require_float64() -> None:
@@ -23,18 +26,21 @@ def require_float64() -> None:
         )
 
 
-def require_real(name: str, values: Any) -> None:
-    """Refuse an array that holds anything but real numbers."""
-    if values.dtype.kind == "c":
-        example = ""
-        if isinstance(values, np.ndarray) and values.size:
-            example = f" (it holds {values.flat[np.argmax(np.abs(values.imag))]})"
+def require_numbers(name: str, values: Any) -> None:
+    """Refuse an array that holds anything but real or complex numbers."""
+    if values.dtype.kind not in "biufc" and not jnp.issubdtype(values.dtype, jnp.floating):
         raise TypeError(
-            f"{name} is complex{example}, and calsolve solves real systems. "
-            "Write it as a real system of twice the size."
+            f"{name} must hold real numbers, or complex ones, but its type is {values.dtype}."
         )
-    if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
-        raise TypeError(f"{name} must hold real numbers, but its type is {values.dtype}.")
+
+
+def require_real(name: str, values: Any) -> None:
+    """Refuse a complex array, dense or sparse."""
+    if values.dtype.kind == "c":
+        raise TypeError(
+            f"{name} is complex, and must be real here. Complex systems are for solve, calibrate "
+            "and certify, outside jit, vmap and grad, and on one device."
+        )
 
 
 def not_finite(name: str, index: tuple[int | np.intp, ...], value: float) -> ValueError:
@@ -48,6 +54,13 @@ def not_finite(name: str, index: tuple[int | np.intp, ...], value: float) -> Val
 
 def real_array(name: str, value: Any) -> Values:
     """``value`` as a finite float64 array. It may share memory with ``value``."""
+    array = finite_array(name, value)
+    require_real(name, array)
+    return array
+
+
+def finite_array(name: str, value: Any) -> Values:
+    """``value`` as a finite float64 or complex128 array. A traced one must be real."""
     if is_traced(value):
         array = jnp.asarray(value)
         require_real(name, array)
@@ -63,8 +76,8 @@ def real_array(name: str, value: Any) -> Values:
         values = value.to_numpy(dtype=float, na_value=np.nan)
     if values.dtype == object:
         raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__}.")
-    require_real(name, values)
-    values = values.astype(float, copy=False)
+    require_numbers(name, values)
+    values = values.astype(complex if is_complex(values) else float, copy=False)
     if not np.isfinite(values).all():
         index = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
         raise not_finite(name, index, values[index])
@@ -96,7 +109,12 @@ def require_aligned(A: object, **vectors: object) -> None:
 
 def vectors(name: str, value: object, n: int) -> Values:
     """``value`` as a float64 array of shape (n,) or (n, j)."""
-    array = real_array(name, value)
+    return system_vectors(name, real_array(name, value), n)
+
+
+def system_vectors(name: str, value: object, n: int) -> Values:
+    """The same for a system that may be complex."""
+    array = finite_array(name, value)
     if array.ndim not in (1, 2) or array.shape[0] != n or array.size == 0:
         hint = " Transpose it." if array.ndim == 2 and array.shape[1] == n else ""
         hint = f" Flatten it, with {name}.ravel()." if array.size == n and not hint else hint
@@ -109,7 +127,7 @@ def vectors(name: str, value: object, n: int) -> Values:
 
 def initial_guess(x0: object, b: Values, name: str = "x0") -> Values:
     """``x0`` shaped like ``b``. One vector serves every column."""
-    x0 = vectors(name, x0, b.shape[0])
+    x0 = system_vectors(name, x0, b.shape[0])
     if x0.shape == b.shape:
         return x0
     if x0.size != b.shape[0]:
@@ -172,3 +190,68 @@ def require_memory(floats: float, what: str, remedy: str) -> None:
             f"{what} needs {8 * floats / 1e9:,.1f} GB, "
             f"but this process has {limit / 1e9:,.1f} GB of memory. {remedy}"
         )
+
+
+_ROUNDOFFS = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23, "complex64": 2.0**-23}
+
+
+def roundoff(values: Any) -> float:
+    """The relative spacing of the coarsest floats in an array, a tensor, a frame or a list of rows.
+
+    It is read before any conversion, which would hide how the entries were rounded.
+    """
+    if isinstance(values, list | tuple):
+        return max(
+            (roundoff(x) for x in values if not isinstance(x, float | int | complex)), default=EPS
+        )
+    if hasattr(values, "dtype"):
+        return _of_type(values.dtype)
+    types = values.dtypes if hasattr(values, "dtypes") else [np.asarray(values).dtype]
+    return max(map(_of_type, set(types)))
+
+
+def _of_type(dtype: Any) -> float:
+    """By name, since NumPy, pandas and torch each have types of their own."""
+    dtype = getattr(dtype, "numpy_dtype", dtype)
+    name = str(getattr(dtype, "name", dtype)).lower()
+    return next((spacing for word, spacing in _ROUNDOFFS.items() if word in name), EPS)
+
+
+def without_tensors(name: str, value: Any) -> Any:
+    """A torch tensor, or each one in a list, as a NumPy or SciPy array. Other values pass through.
+
+    Real entries become float64, since NumPy has no bfloat16 and SciPy no float16.
+    """
+    tensor = getattr(sys.modules.get("torch"), "Tensor", None)
+    if not isinstance(tensor, type):  # torch is not loaded, so nothing is a tensor
+        return value
+    if isinstance(value, list | tuple):
+        return [x if isinstance(x, float) else without_tensors(name, x) for x in value]
+    return _from_tensor(name, value) if isinstance(value, tensor) else value
+
+
+def _from_tensor(name: str, tensor: Any) -> Any:
+    if tensor.requires_grad:
+        raise ValueError(
+            f"{name} is a torch tensor that requires a gradient, and torch cannot differentiate "
+            "through calsolve. Pass its .detach(), or use JAX arrays and jax.grad."
+        )
+    if tensor.device.type != "cpu":
+        raise ValueError(
+            f"{name} is a torch tensor on the device '{tensor.device}', and calsolve reads tensors "
+            "on the CPU. Pass its .cpu()."
+        )
+    if tensor.ndim != 2 or tensor.dense_dim():
+        return _numbers(tensor.to_dense())
+    shape, layout = tuple(tensor.shape), str(tensor.layout)
+    if layout == "torch.sparse_csr":
+        indices = tensor.col_indices().numpy(), tensor.crow_indices().numpy()
+        return scipy.sparse.csr_array((_numbers(tensor.values()), *indices), shape)
+    if layout == "torch.sparse_csc":
+        return _from_tensor(name, tensor.t()).T
+    coo = tensor.to_sparse_coo()  # values() and indices() would refuse an uncoalesced one
+    return scipy.sparse.coo_array((_numbers(coo._values()), tuple(coo._indices().numpy())), shape)
+
+
+def _numbers(dense: Any) -> Any:
+    return (dense.cdouble() if dense.is_complex() else dense.double()).numpy(force=True)

@@ -46,7 +46,7 @@ def require_jax() -> None:
         raise RuntimeError(
             "This needs JAX, which compiles code, and this process may not make memory executable. "
             "Lift that limit (systemd's MemoryDenyWriteExecute, or SELinux's deny_execmem), or "
-            "pass a dense or sparse matrix with no preconditioner but 'jacobi'."
+            "keep to solves and their intervals, which need no JAX."
         )
 
 

@@ -6,8 +6,8 @@ A covariance is given by a factor F, shaped (n, p), and stands for FFᵀ.
 import numpy as np
 
 from calsolve.linalg import checks
-from calsolve.linalg.methods.lookahead import cg_increments
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.monitors.lookahead import cg_increments
+from calsolve.linalg.operators.convert import as_real_matrix
 from calsolve.linalg.types import ArrayLike, MatrixLike
 from calsolve.linalg.vectors import Values
 
@@ -15,7 +15,7 @@ from calsolve.linalg.vectors import Values
 def _spectrum(A: MatrixLike, factor: ArrayLike) -> tuple[Values, Values]:
     """The dⱼ of FFᵀ = Σ dⱼuⱼuⱼᵀ with A-orthonormal uⱼ, descending, and the columns √dⱼ uⱼ."""
     F = checks.real_array("factor", factor)
-    matrix = as_matrix(A, len(F))
+    matrix = as_real_matrix(A, len(F))
     matrix.require_symmetric("The (A, A⁻¹) norm", "It is defined for positive definite A.")
     F = checks.vectors("factor", F, matrix.n).reshape(matrix.n, -1)
     values, vectors = np.linalg.eigh(F.T @ matrix.times(F))

@@ -5,13 +5,13 @@ import scipy.sparse
 
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import Array, jax, jnp, lax
-from calsolve.linalg.operators.base import Dense, DenseInverse, Operator, Product
+from calsolve.linalg.operators.base import Composition, Dense, DenseInverse, Operator
 from calsolve.linalg.operators.compiling import compiled, multiply
-from calsolve.linalg.operators.convert import as_matrix, explicit_entries
+from calsolve.linalg.operators.convert import as_real_matrix, real_entries
 from calsolve.linalg.operators.factor import factorise
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.operators.stored import explicit_operator
-from calsolve.linalg.tracing import concrete, confirmed, on_device
+from calsolve.linalg.operators.stored import Stored, explicit_operator
+from calsolve.linalg.tracing import concrete, confirmed, is_traced, xp
 from calsolve.linalg.types import ArrayLike, Basis, Entries, MatrixLike
 from calsolve.linalg.vectors import EPS, Numbers, Values, divide, norm, orthonormalise
 
@@ -26,7 +26,7 @@ class ObliqueProjector(Operator):
     def shape(self) -> tuple[int, int]:
         return self.A.shape
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         return x - self.correction @ (self.A @ x)
 
 
@@ -43,7 +43,7 @@ class OrthogonalProjector(Operator):
     def shape(self) -> tuple[int, int]:
         return self.B.shape[0], self.B.shape[0]
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         if self.gram_inverse is None:
             return x - self.B @ (self.B.T @ x)
         for _ in range(2):  # BᵀB squares the condition number; a second pass wins it back
@@ -88,27 +88,27 @@ class Projection:
         self, A: MatrixLike, V: Basis, W: Basis | None = None, *, padded: bool = False
     ) -> None:
         same = W is None or W is V
-        search = explicit_entries("V", V)
-        self._set_up(A, search, search if same else explicit_entries("W", W), padded)
+        search = real_entries("V", V)
+        self._set_up(A, search, search if same else real_entries("W", W), padded)
 
     def _set_up(self, A: MatrixLike, V: Entries, W: Entries, padded: bool) -> None:
-        self.matrix: Matrix = as_matrix(A, V.shape[0] if V.ndim else None)
+        self.matrix: Matrix = as_real_matrix(A, V.shape[0] if V.ndim else None)
         _check_shapes(self.matrix.n, V.shape, W.shape)
         self.n, self.m = V.shape
         self.bases = V, W
         self._kept: tuple[OrthogonalProjector, Numbers] | None = None
         self.is_galerkin: bool = W is V or confirmed((V != W).sum() == 0)
         self._sparse = all(scipy.sparse.issparse(x) for x in (self.matrix.entries, V, W))
+        if not self._sparse:
+            V, W = (x.toarray() if scipy.sparse.issparse(x) else x for x in (V, W))
+        self.V, self.W = _operator(V), _operator(W)
         if self._sparse:
-            self.V, self.W = explicit_operator(V), explicit_operator(W)
             self._inverse, self.log_det_coarse = _sparse_inverse(W, self.matrix.entries @ V)
-        else:
-            V, W = (on_device(x.toarray() if scipy.sparse.issparse(x) else x) for x in (V, W))
-            self.V, self.W = Dense(V), Dense(W)
-            AV = multiply(self.matrix.operator, V)
-            if not padded and concrete((W, AV)) is not None:
-                _require_invertible(np.asarray(W), np.asarray(AV))
-            self._inverse, self.log_det_coarse = _dense_inverse(W, AV)
+            return
+        AV = self.matrix.times(V)
+        if not (padded or is_traced(W, AV)):
+            _require_invertible(W, AV)
+        self._inverse, self.log_det_coarse = _dense_inverse(W, AV)
 
     @property
     def coarse(self) -> Array:
@@ -118,12 +118,12 @@ class Projection:
     @property
     def restriction(self) -> Operator:
         """(WᵀAV)⁻¹Wᵀ, which maps a residual to the coefficients δ of the correction Vδ."""
-        return Product(self._inverse, self.W.T)
+        return Composition(self._inverse, self.W.T)
 
     @property
     def correction(self) -> Operator:
         """V(WᵀAV)⁻¹Wᵀ, the method's approximation to A⁻¹."""
-        return Product(self.V, self.restriction)
+        return Composition(self.V, self.restriction)
 
     def solve(self, b: ArrayLike, x0: ArrayLike | None = None) -> Array:
         """x̃ for ``b`` shaped (n,) or (n, j)."""
@@ -161,7 +161,7 @@ class Projection:
             if gram is None:
                 raise ValueError(_SINGULAR)
             return OrthogonalProjector(explicit_operator(B), gram.inverse), gram.log_det
-        At = self.matrix.require_transposed("P2", "pass the matrix's entries")
+        At = self.matrix.require_adjoint("P2", "pass the matrix's entries")
         Q, log_det = _orthonormal_range(At, self.W.to_dense())
         return OrthogonalProjector(Dense(Q)), log_det
 
@@ -187,12 +187,17 @@ def _require_invertible(W: Values, AV: Values) -> None:
         raise ValueError(_SINGULAR)
 
 
-@compiled
-def _dense_inverse(W: Array, AV: Array) -> tuple[Operator, Numbers]:
-    unused = ~W.any(axis=0) | ~AV.any(axis=0)
-    coarse = jnp.where(unused | unused[:, None], jnp.eye(len(unused)), W.T @ AV)
-    lu, pivots = jax.scipy.linalg.lu_factor(coarse)
-    return DenseInverse(lu, pivots), jnp.log(jnp.abs(jnp.diag(lu))).sum()
+def _operator(basis: Entries) -> Operator:
+    return Dense(basis) if is_traced(basis) else Stored(basis)
+
+
+def _dense_inverse(W: Values, AV: Values) -> tuple[Operator, Numbers]:
+    unused = xp.logical_not(W.any(axis=0) & AV.any(axis=0))
+    coarse = xp.where(unused | unused[:, None], np.eye(len(unused)), W.T @ AV)
+    factorise = jax.scipy.linalg.lu_factor if is_traced(coarse) else scipy.linalg.lapack.dgetrf
+    lu, pivots, *_ = factorise(coarse)
+    with np.errstate(divide="ignore"):
+        return DenseInverse(lu, pivots), xp.log(xp.abs(xp.diag(lu))).sum()
 
 
 def _sparse_inverse(W: Entries, AV: Entries) -> tuple[Operator, Numbers]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from calsolve.linalg.deferred import Array, jax, jnp
-from calsolve.linalg.methods.arnoldi import arnoldi
+from calsolve.linalg.arnoldi import arnoldi
+from calsolve.linalg.deferred import jax, jnp
 from calsolve.linalg.operators.base import Operator, TriangularInverse
 from calsolve.linalg.operators.compiling import multiply
 from calsolve.linalg.operators.factor import factorise
@@ -36,7 +36,7 @@ class _Lanczos(Operator):
     def shape(self) -> tuple[int, int]:
         return self.A.shape
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         if x.ndim > 1:
             return jnp.asarray(jax.lax.map(self.apply, x.T).T)
         # Not matfree's Lanczos, which divides by zero on a matrix with few distinct eigenvalues.

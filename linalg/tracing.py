@@ -9,7 +9,7 @@ different algorithms.
 import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -124,8 +124,9 @@ def map_arrays(function: Callable[..., Any], first: Tree, *others: Tree) -> Tree
     kind: Any = type(first)
     mapped: Tree
     if isinstance(first, Node):
-        names = [field.name for field in dataclasses.fields(kind)]
-        mapped = kind(*(map_arrays(function, *(getattr(x, name) for x in trees)) for name in names))
+        names = [field.name for field in dataclasses.fields(kind) if not field.metadata]
+        changes = {name: map_arrays(function, *(getattr(x, name) for x in trees)) for name in names}
+        mapped = cast(Tree, first.replace(**changes))
     elif isinstance(first, tuple):
         parts = (map_arrays(function, *part) for part in zip(*trees, strict=True))
         mapped = getattr(kind, "_make", kind)(parts)

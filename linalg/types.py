@@ -22,7 +22,7 @@ class Multiplies(Protocol):
     def __matmul__(self, other: Any, /) -> Any: ...
 
 
-class Solves(Protocol):
+class Factorisation(Protocol):
     """A factorisation, such as the result of ``splu`` or ``spilu``."""
 
     def solve(self, rhs: Any, /) -> Any: ...
@@ -37,6 +37,6 @@ ArrayLike: TypeAlias = numpy.typing.ArrayLike | Array
 VectorFunction: TypeAlias = Callable[[Any], Any]
 """A function of one vector, which may be a NumPy or a JAX array."""
 MatrixLike: TypeAlias = Union[ArrayLike, Multiplies, VectorFunction, "Matrix"]
-PreconditionerLike: TypeAlias = MatrixLike | Solves | Literal["jacobi"]
+PreconditionerLike: TypeAlias = MatrixLike | Factorisation | Literal["jacobi"]
 Basis: TypeAlias = ArrayLike | Multiplies
 MethodLike: TypeAlias = Union[str, tuple[Basis, Basis | None], "Projection"]

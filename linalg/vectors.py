@@ -1,11 +1,13 @@
 """Arithmetic on a vector, shaped (n,), or on each column of a block, shaped (n, j)."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, TypeAlias, overload
 
 import numpy as np
 
 from calsolve.linalg.deferred import Array, jax, jnp, lax
-from calsolve.linalg.tracing import constant, xp
+from calsolve.linalg.tracing import constant, is_traced, xp
 
 Values: TypeAlias = np.ndarray[Any, Any] | Array
 """A NumPy array in ordinary use; a JAX tracer inside ``jit``, ``vmap`` or ``grad``.
@@ -21,9 +23,25 @@ Mask: TypeAlias = Values | np.bool_ | bool
 EPS = float(np.finfo(np.float64).eps)
 
 
-def dot(x: Values, y: Values) -> Array:
-    """Inner products, column by column."""
-    return jnp.einsum("i...,i...->...", x, y)
+@overload
+def dot(x: Array, y: Values) -> Array: ...
+@overload
+def dot(x: Values, y: Values) -> Values: ...
+def dot(x: Values, y: Values) -> Values:
+    """The inner products xᴴy, column by column."""
+    return xp.einsum("i...,i...->...", x.conj(), y)
+
+
+def is_complex(*arrays: Values | None) -> bool:
+    """Whether any of these arrays has a complex type."""
+    return any(x is not None and x.dtype.kind == "c" for x in arrays)
+
+
+def by_parts(real_map: Callable[[Values], Values], x: Values) -> Values:
+    """A real linear map, applied to the real and imaginary parts of ``x`` in turn."""
+    if not is_complex(x):
+        return real_map(x)
+    return real_map(np.ascontiguousarray(x.real)) + 1j * real_map(np.ascontiguousarray(x.imag))
 
 
 def along_rows(weights: Values, x: Values) -> Values:
@@ -65,6 +83,8 @@ def norm(x: Array) -> Array: ...
 def norm(x: Values) -> Values: ...
 def norm(x: Values) -> Values:
     """Euclidean norms of the columns, free of overflow and underflow."""
+    if is_complex(x):
+        return np.hypot(norm(x.real), norm(x.imag))
     if isinstance(x, np.ndarray):
         squares: Values = np.einsum("i...,i...->...", x, x)
         safe = (squares > 1e-280) & (squares < 1e280)
@@ -80,6 +100,8 @@ def hypot(*values: Array) -> Array: ...
 def hypot(*values: Numbers) -> Values: ...
 def hypot(*values: Numbers) -> Values:
     """The root of the sum of squares, elementwise, as safe as :func:`norm`."""
+    if not is_traced(*values):
+        return np.asarray(functools.reduce(np.hypot, map(np.abs, map(np.asarray, values))))
     return norm(xp.stack(xp.broadcast_arrays(*values)))
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from calsolve.linalg.operators.base import Product
+from calsolve.linalg.operators.base import Composition
 from calsolve.linalg.operators.factor import factorise
 from calsolve.linalg.projection import Projection
 from calsolve.models.covariance import Covariance
@@ -32,8 +32,8 @@ def baseline_covariance(prior: str, projection: Projection) -> Covariance:
         raise ValueError("The prior (AᵀA)⁻¹ needs an invertible matrix, but A is singular.")
     log_det = np.log(np.abs(np.diag(R))).sum() - projection.log_det_coarse - factor.log_det
     return Covariance(
-        Product(projection.P1, factor.inverse),
-        Product(matrix.operator.T, matrix.operator),
+        Composition(projection.P1, factor.inverse),
+        Composition(matrix.operator.T, matrix.operator),
         projection.P2,
         projection.log_det_gram + 2 * log_det,
         projection.n - projection.m,

@@ -10,7 +10,7 @@ from jax import Array
 
 from calsolve.linalg import checks
 from calsolve.linalg.batch import Batch, signature
-from calsolve.linalg.operators.base import Dense, Operator, Product, TriangularInverse
+from calsolve.linalg.operators.base import Composition, Dense, Operator, TriangularInverse
 from calsolve.linalg.operators.compiling import multiply
 from calsolve.linalg.projection import OrthogonalProjector, Projection
 from calsolve.linalg.pytree import Node, static
@@ -134,7 +134,7 @@ class Covariance(Node):
             raise ValueError("The A-orthogonal covariance needs W = V. Leave W out.")
         A = inverse_root(projection.matrix)
         return Covariance(
-            Product(projection.P1, A.operator),
+            Composition(projection.P1, A.operator),
             projection.matrix.operator,
             projection.P2,
             projection.log_det_gram - projection.log_det_coarse - A.log_det,
@@ -252,8 +252,8 @@ def _sandwich(G: Weights, P: Operator, kernel: Operator, space: Covariance) -> C
     unused = jnp.diag(lengths == 0)  # a Krylov basis has zero columns after it breaks down
     log_ratio = jnp.log(lengths + jnp.diag(unused)).sum() - jnp.linalg.slogdet(Q.T @ K + unused)[1]
     return Covariance(
-        Product(P, G.root),
-        Product(whiten.T, Product(OrthogonalProjector(Dense(U)), whiten)),
+        Composition(P, G.root),
+        Composition(whiten.T, Composition(OrthogonalProjector(Dense(U)), whiten)),
         space.projector,
         G.log_det + 2 * log_ratio,
         space.rank,
@@ -263,10 +263,10 @@ def _sandwich(G: Weights, P: Operator, kernel: Operator, space: Covariance) -> C
 def _full_rank(factor: Values) -> Covariance:
     """FFᵀ, for F of full column rank."""
     Q, R = jnp.linalg.qr(factor)
-    whiten = Product(TriangularInverse(R.T, transposed=True), Dense(Q.T))
+    whiten = Composition(TriangularInverse(R.T, transposed=True), Dense(Q.T))
     log_pdet = 2 * jnp.log(jnp.abs(jnp.diag(R))).sum()
-    projector = Product(Dense(Q), Dense(Q.T))
-    return Covariance(Dense(factor), Product(whiten.T, whiten), projector, log_pdet, len(R))
+    projector = Composition(Dense(Q), Dense(Q.T))
+    return Covariance(Dense(factor), Composition(whiten.T, whiten), projector, log_pdet, len(R))
 
 
 def _low_rank(factor: Values, size: float) -> Covariance:
@@ -276,8 +276,8 @@ def _low_rank(factor: Values, size: float) -> Covariance:
     U, sigma = left[:, keep], sigma[keep]
     return Covariance(
         Dense(U * sigma),
-        Product(Dense(U / sigma**2), Dense(U.T)),
-        Product(Dense(U), Dense(U.T)),
+        Composition(Dense(U / sigma**2), Dense(U.T)),
+        Composition(Dense(U), Dense(U.T)),
         2 * np.log(sigma).sum(),
         len(sigma),
     )

@@ -12,8 +12,8 @@ from numpyro.distributions import (
 )
 
 from calsolve.linalg import checks
-from calsolve.linalg.methods.lookahead import cg_increments
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.monitors.lookahead import cg_increments
+from calsolve.linalg.operators.convert import as_real_matrix
 from calsolve.linalg.types import ArrayLike, MatrixLike
 from calsolve.linalg.vectors import Values
 from calsolve.models.data import Experiment
@@ -37,11 +37,13 @@ class KrylovPrior(NamedTuple):
     ) -> "KrylovPrior":
         m, d, b = checks.integer("m", m, 1), checks.integer("d", d, 1), checks.real_array("b", b)
         start = np.zeros_like(b) if x0 is None else checks.initial_guess(x0, b)
-        matrix = as_matrix(A, len(b))
+        matrix = as_real_matrix(A, len(b))
         vectors, norms = cg_increments(matrix, b - matrix.times(start), m + d)
         if not norms.all():
             raise ValueError(f"CG ends after {int((norms > 0).sum())} steps, but m + d = {m + d}.")
-        return KrylovPrior(jnp.asarray(start), vectors / norms[:, None], norms, m)
+        return KrylovPrior(
+            jnp.asarray(start), jnp.asarray(vectors / norms[:, None]), jnp.asarray(norms), m
+        )
 
 
 def lookahead(prior: KrylovPrior, observed: Values | None) -> None:

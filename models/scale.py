@@ -44,3 +44,14 @@ def inverse_gamma(alpha: float = 0.0, beta: float = 0.0) -> Distribution:
     """IG(α, β). The default, p(s) ∝ 1/s, is the paper's, and the only one free of units."""
     alpha, beta = checks.non_negative("alpha", alpha), checks.non_negative("beta", beta)
     return InverseGamma(alpha, beta) if alpha and beta else ImproperInverseGamma(alpha, beta)
+
+
+def check_prior(prior: object) -> None:
+    """Refuse a ``scale_prior`` that is not a law for one positive number."""
+    if not isinstance(prior, Distribution):
+        raise TypeError(f"scale_prior must be a NumPyro distribution, not {type(prior).__name__}.")
+    if prior.shape() != () or prior.support.is_discrete or prior.support(-1e-300):
+        raise ValueError(
+            f"scale_prior must be a law for one positive number, but this {type(prior).__name__} "
+            f"has shape {prior.shape()} and support {prior.support}."
+        )

@@ -1,5 +1,6 @@
 import ast
 import doctest
+import graphlib
 import importlib
 import subprocess
 import sys
@@ -52,14 +53,72 @@ def test_the_layer_check_can_fail(line):
     assert violations(line, "models")
 
 
+def module_name(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(["calsolve", *(p for p in parts if p not in ("calsolve", "__init__"))])
+
+
+def imports(source, modules):
+    """The modules of ours that some source imports when it runs, inside its functions too."""
+    tree, found = ast.parse(source), set()
+    tree.body = [
+        x for x in tree.body if "TYPE_CHECKING" not in ast.unparse(getattr(x, "test", ast.Pass()))
+    ]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            found |= {
+                x if (x := f"{node.module}.{alias.name}") in modules else node.module
+                for alias in node.names
+            }
+    return found & modules.keys()
+
+
+def cycle(sources, group=lambda name: name):
+    """A circle of imports among these modules, or among their groups."""
+    graph = {}
+    for name, source in sources.items():
+        graph.setdefault(group(name), set()).update(
+            {group(x) for x in imports(source, sources)} - {group(name)}
+        )
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+TEXTS = {module_name(path): path.read_text("utf-8") for path in SOURCES}
+
+
+def test_no_files_import_each_other():
+    assert cycle(TEXTS) is None
+
+
+def test_no_folders_of_inference_import_each_other():
+    own = {name: text for name, text in TEXTS.items() if name.startswith("calsolve.inference.")}
+    assert cycle(own, lambda name: name.split(".")[2]) is None
+
+
+def test_the_check_for_circles_can_fail():
+    assert cycle({"a.b": "def f():\n    from a import c", "a.c": "from a.b import f"})
+
+
+def test_no_two_classes_share_a_name():
+    names = [
+        x.name
+        for text in TEXTS.values()
+        for x in ast.parse(text).body
+        if isinstance(x, ast.ClassDef)
+    ]
+    assert [name for name in set(names) if names.count(name) > 1] == []
+
+
 def test_docstring_examples():
     attempted = 0
     for path in SOURCES:
         if ">>>" in path.read_text("utf-8"):
-            parts = path.relative_to(ROOT).with_suffix("").parts
-            name = ".".join(["calsolve", *(p for p in parts if p not in ("calsolve", "__init__"))])
-            result = doctest.testmod(importlib.import_module(name))
-            assert result.failed == 0, name
+            result = doctest.testmod(importlib.import_module(module_name(path)))
+            assert result.failed == 0, path
             attempted += result.attempted
     assert attempted > 0
 
@@ -88,6 +147,16 @@ def test_a_concrete_solve_imports_no_jax_and_jax_still_works_after_it():
         "import calsolve, sys; A = calsolve.linalg.poisson(4)\n"
         "for options in {}, {'method': 'gmres'}, {'calibration': 'radau', 'error_tol': 1e-3}:\n"
         "    repr(calsolve.solve(A, [1] * 16, preconditioner='jacobi', **options))\n"
+        "import numpy as np, pyamg, scipy.sparse.linalg as spla; b = np.arange(16) - 7.5\n"
+        "amg = pyamg.smoothed_aggregation_solver(A).aspreconditioner()\n"
+        "for M in amg, spla.splu(A.tocsc()), lambda v: v / 4:\n"
+        "    for name in 'probes', 'radau', 'adaptive', 'lookahead':\n"
+        "        repr(calsolve.solve(A, b, preconditioner=M, calibration=name, method='cg'))\n"
+        "for other in spla.aslinearoperator(A), lambda v: A @ v, 1j * A:\n"
+        "    repr(calsolve.solve(other, b))\n"
+        "repr(calsolve.solve(A - np.diag(A.sum(1)), b, nullspace=np.ones(16)))\n"
+        "for method in 'minres', 'fom', 'bicg', 'bicgstab', 'gauss_seidel', 'two_grid':\n"
+        "    repr(calsolve.solve(A, b, method=method))\n"
         "assert 'jax' not in sys.modules\n"
         "import jax; x = jax.jit(lambda b: calsolve.solve(A, b).mean)(jax.numpy.ones(16))\n"
         "assert x.dtype == 'float64' and abs(A @ x - 1).max() < 1e-4"

@@ -16,7 +16,7 @@ from calsolve.io.atomic import replacing
 from calsolve.io.formats.contents import Array, Dense, choice
 from calsolve.io.reading import Source
 from calsolve.linalg import checks
-from calsolve.linalg.vectors import norm
+from calsolve.linalg.vectors import is_complex, norm
 
 
 def read_files(A: Array | None, options: dict[str, Any]) -> dict[str, Any]:
@@ -126,14 +126,16 @@ def _write(post: calsolve.Posterior, out: Path) -> None:
     if suffix == ".nc":
         return post.save(out)
     columns = post.mean.reshape(len(post.mean), -1)
+    field, form = ("complex", "%.16e%+.16ej") if is_complex(columns) else ("real", "%.16e")
     with replacing(out) as file:
         if suffix == ".npy":
             np.save(file, post.mean)
         elif suffix == ".mtx":
-            header = "%%MatrixMarket matrix array real general\n{} {}".format(*columns.shape)
-            np.savetxt(file, columns.ravel("F"), "%.16e", header=header, comments="")
+            header = "%%MatrixMarket matrix array {} general\n{} {}".format(field, *columns.shape)
+            parts = columns.ravel("F")[:, None].view(float)
+            np.savetxt(file, parts, "%.16e", header=header, comments="")
         else:
-            np.savetxt(file, columns, "%.16e", "," if suffix == ".csv" else " ")
+            np.savetxt(file, columns, [form] * columns.shape[1], "," if suffix == ".csv" else " ")
 
 
 def calibrate(

@@ -15,7 +15,6 @@ from calsolve.io.atomic import PathLike
 from calsolve.io.formats import columns, variables
 from calsolve.io.formats.columns import Column
 from calsolve.io.formats.contents import (
-    COMPLEX,
     Array,
     Contents,
     Dense,
@@ -39,7 +38,7 @@ def read_matrix(
     column: Sequence[Column] | None = None,
     layout: Layout | None = None,
 ) -> Entries:
-    """Read a real square matrix: a CSR array if the file is sparse, else a NumPy array.
+    """Read a square matrix: a CSR array if the file is sparse, else a NumPy array.
 
     The file may be Matrix Market, Harwell–Boeing, Rutherford–Boeing, MATLAB, Octave's or PETSc's
     text, .npy, .npz, or a table of rows or of triplets, compressed or not, or the SuiteSparse
@@ -175,8 +174,6 @@ def _using(path: PathLike) -> Iterator[None]:
 
 
 def _checked(name: str, array: Array) -> Array:
-    if array.dtype.kind == "c":
-        raise ValueError(COMPLEX)
     if array.ndim > 2 or 0 in array.shape:
         raise ValueError(f"it holds an array of shape {array.shape}.")
     if scipy.sparse.issparse(array):

@@ -20,7 +20,9 @@ def encode(value: object) -> xr.DataTree:
     for name, field in fields.items():
         if field is None or type(field) in (bool, int, float, str, list):
             settings[name] = field
-        elif hasattr(field, "__array__") and not scipy.sparse.issparse(field):
+        elif hasattr(field, "__array__") and not (
+            scipy.sparse.issparse(field) or np.iscomplexobj(field)
+        ):
             # A user's site may have any name. Neither it nor its axes may clash with another's.
             array, stored = np.asarray(field), quote(name, safe="").replace(".", "%2E")
             arrays[stored] = [f"axis{i}={size}" for i, size in enumerate(array.shape)], array
@@ -37,6 +39,8 @@ def decode(node: xr.DataTree, version: int) -> Any:
     fields = migrate(version, record, fields)
     if record == "group":
         return fields
+    if record == "complex":
+        return fields["real"] + 1j * fields["imag"]
     if record == "csr":
         parts = fields["data"], fields["indices"], fields["indptr"]
         matrix = scipy.sparse.csr_array(parts, tuple(fields["shape"]))
@@ -54,6 +58,8 @@ def _fields(value: Any) -> tuple[str, dict[str, Any]]:
     if scipy.sparse.issparse(value):
         parts = {name: getattr(value, name) for name in ("data", "indices", "indptr")}
         return "csr", {**parts, "shape": [int(size) for size in value.shape]}
+    if isinstance(value, np.ndarray):  # netCDF has no complex type
+        return "complex", {"real": value.real, "imag": value.imag}
     if hasattr(value, "log_prob"):
         return "distribution", _distribution_fields(value)
     record = _NAMES[type(value)]

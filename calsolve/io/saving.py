@@ -9,20 +9,19 @@ from typing import Any, NoReturn, cast
 import xarray as xr
 
 from calsolve import __version__
-from calsolve.inference.solve.calibration import Calibration
-from calsolve.inference.solve.outcome import Solved, Status
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.plan import FeatureFunction, Prior
+from calsolve.inference.core.solved import Solved, Status
 from calsolve.inference.solve.posterior import Posterior
-from calsolve.inference.solve.request import FeatureFunction, Prior
 from calsolve.io import records
 from calsolve.io.atomic import PathLike, write_bytes
 from calsolve.io.formats.contents import require_expansion
 from calsolve.io.schema import FORMAT
-from calsolve.linalg.methods.binding import Method, as_preconditioner, bind
-from calsolve.linalg.methods.solver import Options
+from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.operators.nullspace import deflate
 from calsolve.linalg.types import Entries, MatrixLike, PreconditionerLike, VectorFunction
+from calsolve.linalg.vectors import is_complex
 
 _OPTIONS = ("steps", "has_tolerance", "reorthogonalize", "restart")
 """The stored settings of a method."""
@@ -107,6 +106,7 @@ def _parts(post: Posterior) -> dict[str, Any]:
         "x0": solved.x0,
         "cap": solved.cap,
         "user_features": solved.user_features,
+        "products": post._products,
         "exact": post._exact,
         "status": post.status.value,
         "notes": list(post.notes),
@@ -115,11 +115,11 @@ def _parts(post: Posterior) -> dict[str, Any]:
 
 
 def _method_parts(method: Method) -> dict[str, Any]:
-    options, (V, W) = method.options, method.fixed.bases if method.fixed else (None, None)
-    M = options.preconditioner
+    spec, (V, W) = method.spec, method.fixed.bases if method.fixed else (None, None)
+    M = method.preconditioner
     return {
         "name": method.solver.name,
-        **{name: getattr(options, name) for name in _OPTIONS},
+        **{name: getattr(spec, name) for name in _OPTIONS},
         "A": method.matrix.original.entries,
         "preconditioned": M is not None,
         "preconditioner": M and M.original.entries,
@@ -163,14 +163,26 @@ def _posterior(
     if A is None or (saved["preconditioned"] and M is None):
         method = cast(Method, _Absent(saved))
     else:
-        matrix = deflate(as_matrix(A, len(parts["b"])), calibration.nullspace)
-        calibration.require_matrix(matrix)
-        options = Options(**{field: saved[field] for field in _OPTIONS})
-        options = options._replace(preconditioner=as_preconditioner(M, matrix))
         name = saved["name"] if saved["V"] is None else (saved["V"], saved["W"])
-        method = bind(matrix, name, options)
+        spec = MethodSpec(
+            name,
+            preconditioner=M,
+            nullspace=calibration.nullspace,
+            **{x: saved[x] for x in _OPTIONS},
+        )
+        matrix = spec.matrix(A, len(parts["b"]), takes_complex := is_complex(parts["b"]))
+        calibration.require_matrix(matrix)
+        method = spec.bind(matrix, takes_complex=takes_complex)
     solved = Solved(
         method, parts["b"], parts["x0"], parts["cap"], parts["run"], parts.get("user_features")
     )
     status, notes = Status(parts["status"]), tuple(parts["notes"])
-    return Posterior(solved, parts["error_bar"], parts["exact"], calibration, status, notes)
+    return Posterior(
+        solved,
+        parts["error_bar"],
+        parts["exact"],
+        calibration,
+        status,
+        notes,
+        parts.get("products"),
+    )

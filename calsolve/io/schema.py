@@ -4,21 +4,22 @@ These names are the format, and never change with the code. To store an attribut
 name, write ``stored=attribute``. To add or remove a field, raise ``FORMAT`` and extend ``migrate``.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from calsolve.inference.core.laws import Bracket, Draws, ErrorBar, GammaRatio, LogStudent
 from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.priors.fitted import Fitted
 from calsolve.inference.priors.lookahead import WeightedChi
+from calsolve.inference.priors.quantity import QuantityError
 from calsolve.inference.priors.rank import Ranks
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Bracket, Draws, GammaRatio, LogStudent
-from calsolve.inference.solve.quantity import QuantityError
-from calsolve.linalg.methods.cg_adaptive import Estimate
-from calsolve.linalg.methods.cg_radau import Quadrature
-from calsolve.linalg.methods.features import ArnoldiSigns, CGSigns
-from calsolve.linalg.methods.lookahead import Increments
+from calsolve.linalg.methods.binding import METHODS, MethodSpec
 from calsolve.linalg.methods.solver import Run
+from calsolve.linalg.monitors.adaptive import Estimate
+from calsolve.linalg.monitors.features import ArnoldiSigns, CGSigns
+from calsolve.linalg.monitors.lookahead import Increments
+from calsolve.linalg.monitors.radau import Quadrature
 from calsolve.linalg.operators.fingerprint import Fingerprint, Witness
 
 FORMAT = 3
@@ -36,7 +37,7 @@ class Record(NamedTuple):
         return Record(kind, {stored: attribute or stored for stored, _, attribute in pairs})
 
 
-_COMMON = "fingerprint witness nullspace seed k method steps preconditioner products problem"
+_COMMON = "fingerprint witness nullspace seed k method spec steps preconditioner products problem"
 _EXAMPLES = "norms draws"
 _OWN = {
     "probes": "vectors residual_norms rounding examples alpha beta point scale_prior sampler",
@@ -58,10 +59,13 @@ RECORDS = {
         f"{_COMMON} name norm norms posterior=samples data_shape=shape checksum features "
         "user_features",
     ),
+    "method_spec": Record.of(MethodSpec, "method preconditioner reorthogonalize restart"),
     "fingerprint": Record.of(Fingerprint, "digest product"),
     "witness": Record.of(Witness, "vectors images weights"),
     "quantity": Record.of(QuantityError, "features log_sizes mean scale values"),
-    "run": Record.of(Run, "x residual residual_norm x_norm b_norm steps flag products extra"),
+    "run": Record.of(
+        Run, "x residual residual_norm x_norm b_norm steps flag products extra=findings backend"
+    ),
     "increments": Record.of(Increments, "vectors norms"),
     "cg_signs": Record.of(CGSigns, "smoothed_residual over_ritz stride"),
     "arnoldi_signs": Record.of(ArnoldiSigns, "earlier_residual stride"),
@@ -75,7 +79,8 @@ RECORDS = {
     "weighted_chi": Record.of(WeightedChi, "deviations"),
     "bracket": Record.of(Bracket, "lower upper level"),
 }
-"""Besides these, a file may hold a "group" of named fields, a "csr" matrix and a "distribution"."""
+"""Besides these, a file may hold a "group" of named fields, a "csr" matrix, a "distribution", and a
+"complex" array as its two parts."""
 
 
 def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]:
@@ -85,4 +90,18 @@ def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]
     if version < 3 and record in (*_OWN, "model"):
         absent = dict.fromkeys(("witness", "preconditioner_witness", "sampler"))
         fields = {"norm": "euclidean", **fields, **absent, "user_features": 0}
+        fields["spec"] = _spec_in(fields["method"] or "")
+    if version < 3 and record == "run":
+        fields = {**fields, "backend": None}
     return fields
+
+
+def _spec_in(label: str) -> MethodSpec | None:
+    """The choices that formats 1 and 2 kept only in words, such as "gmres(restart=20)"."""
+    name, restart = re.split(r"\W", label)[0], re.search(r"restart=(\d+)", label)
+    options = "jacobi" if "Jacobi" in label else None, "reorthogonalize" in label
+    return (
+        MethodSpec(name, None, *options, int(restart[1]) if restart else None)
+        if name in METHODS
+        else None
+    )

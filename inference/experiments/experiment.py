@@ -2,16 +2,15 @@
 
 from __future__ import annotations  # so that help() shows the names of the aliases
 
-from calsolve.inference.experiments import family, tables
-from calsolve.inference.experiments.examples import Examples, size_from
+from calsolve.inference.core.examples import Examples, size_from
+from calsolve.inference.core.plan import FeatureFunction, Plan, Solutions
+from calsolve.inference.experiments import family
 from calsolve.inference.experiments.family import Family
+from calsolve.inference.priors import tables
 from calsolve.inference.priors.fitted import Fitted
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.fallback import gives_up
-from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import FeatureFunction, Request, Solutions
 from calsolve.linalg import checks
-from calsolve.linalg.methods.binding import successor
+from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
 from calsolve.models import Experiment
 
@@ -47,18 +46,18 @@ def experiment(
     >>> data, data.error.shape
     (Experiment(count=3, n=25, m=4, errors known), (3, 25))
     """
-    recipe = Recipe(method, steps, preconditioner, reorthogonalize, restart, nullspace)
-    request = Request(k=k, seed=seed, solutions=solutions, features=features, A=A).checked()
-    if not recipe.has_length:
+    spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
+    plan = Plan(spec, k=k, seed=seed, solutions=solutions, features=features, A=A).checked()
+    if not spec.has_length:
         raise ValueError("An experiment consists of truncated solves. Pass their number of steps.")
     if isinstance(A, Family):
-        examples = family.examples(A, recipe, request, lambda m: m.observed(m.options.steps), x0)
-        return tables.of_examples(examples, request.seed)
-    matrix = recipe.matrix(A, size_from(n, x0, solutions, recipe))
-    request = request._replace(x0=None if x0 is None else checks.vectors("x0", x0, matrix.n))
-    bound = recipe.bind(matrix, 1)
-    steps = bound.solver.cap(bound.options.steps)
-    while method is None and gives_up(bound, steps):
-        bound = successor(bound)
-    examples = Examples.of(bound.observed(steps), steps, request, Fitted.default_k)
-    return tables.of_examples(examples, request.seed)
+        examples = family.examples(A, plan, lambda m: m.observed(m.steps), x0)
+        return tables.of_examples(examples, plan.seed)
+    matrix = spec.matrix(A, size_from(n, x0, solutions, spec))
+    plan = plan._replace(x0=None if x0 is None else checks.vectors("x0", x0, matrix.n))
+    bound = spec.bind(matrix, 1)
+    steps = bound.steps
+    while method is None and bound.finds_indefinite(steps):
+        bound = bound.successor()
+    examples = Examples.of(bound.observed(steps), steps, plan, Fitted.default_k)
+    return tables.of_examples(examples, plan.seed)

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from calsolve.inference.experiments.examples import Example, Examples
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.problem import Problem
-from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import Request
+from calsolve.inference.core.examples import Example, Examples, require_real
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.system import System
 from calsolve.linalg import checks
-from calsolve.linalg.methods.binding import Method, bind, successor
-from calsolve.linalg.methods.solver import Flag, Goal, Options
+from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.methods.solver import Flag, Stop
+from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.tracing import require_concrete
 from calsolve.linalg.types import ArrayLike, MatrixLike, PreconditionerLike
-from calsolve.linalg.vectors import Values, norm
+from calsolve.linalg.vectors import Values, is_complex, norm
 
-System = tuple[MatrixLike, ArrayLike] | tuple[MatrixLike, ArrayLike, ArrayLike]
+Member = tuple[MatrixLike, ArrayLike] | tuple[MatrixLike, ArrayLike, ArrayLike]
 ACCURACY = 0.05
 """The error that a reference solution may have, as a share of the error that it is to measure."""
 
@@ -48,7 +48,7 @@ class Family:
 
     def __init__(
         self,
-        systems: Iterable[System],
+        systems: Iterable[Member],
         *,
         preconditioner: Callable[[Any], PreconditionerLike] | None = None,
     ) -> None:
@@ -63,7 +63,7 @@ class Family:
             )
         self._systems, self._preconditioner, self._spent = systems, preconditioner, False
 
-    def _each(self) -> Iterator[System]:
+    def _each(self) -> Iterator[Member]:
         if self._spent:
             raise ValueError(
                 "This Family is a generator, and has been used up. Make it again, or from a list "
@@ -76,25 +76,25 @@ class Family:
 
 def examples(
     family: Family,
-    recipe: Recipe,
-    request: Request,
+    plan: Plan,
     prepare: Callable[[Method], Method],
     x0: ArrayLike | None = None,
 ) -> Examples:
-    """The first k systems, or all, each solved by the recipe as ``prepare`` adapts it."""
-    if request.solutions is not None:
+    """The first k systems, or all, each solved by the spec as ``prepare`` adapts it."""
+    spec = plan.spec
+    if plan.solutions is not None:
         raise ValueError(
             "A Family takes no solutions. Give each known one with its system: (A, b, x)."
         )
-    if family._preconditioner and recipe.preconditioner is not None:
+    if family._preconditioner and spec.preconditioner is not None:
         raise ValueError("The Family makes its own preconditioners. Pass no other.")
 
     def solve() -> Iterator[Example]:
-        own, count, kept = recipe, 0, False
-        for count, system in enumerate(itertools.islice(family._each(), request.k), 1):
+        own, count, kept = spec, 0, False
+        for count, system in enumerate(itertools.islice(family._each(), plan.k), 1):
             try:
                 solved, x = _truncated(system, family, own, x0, prepare)
-                solved = solved.with_features(request.features, system[0])
+                solved = solved.with_features(plan.features, system[0])
                 found = [_measured(solved, i, x) for i in range(len(solved.columns()))]
             except (TypeError, ValueError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
@@ -102,10 +102,8 @@ def examples(
             own = own._replace(method=own.method or solved.method.solver.name)
             kept = kept or any(found)
             yield from filter(None, found)
-        if count < (request.k or 1):
-            raise ValueError(
-                f"The family has {count} systems, but k = {request.k or 1} are needed."
-            )
+        if count < (plan.k or 1):
+            raise ValueError(f"The family has {count} systems, but k = {plan.k or 1} are needed.")
         if not kept:
             raise ValueError(
                 "These steps solve every system, so there is no error to learn. Take fewer."
@@ -115,9 +113,9 @@ def examples(
 
 
 def _truncated(
-    system: System,
+    system: Member,
     family: Family,
-    recipe: Recipe,
+    spec: MethodSpec,
     x0: ArrayLike | None,
     prepare: Callable[[Method], Method],
 ) -> tuple[Solved, Values | None]:
@@ -125,13 +123,14 @@ def _truncated(
         raise TypeError(f"it must be (A, b) or (A, b, x), but it is {type(system).__name__}.")
     A, b, x = system[0], system[1], system[2] if len(system) == 3 else None
     if family._preconditioner:
-        recipe = recipe._replace(preconditioner=family._preconditioner(A))
-    problem = Problem.of(A, b, x0, recipe)
+        spec = spec._replace(preconditioner=family._preconditioner(A))
+    problem = System.of(A, b, x0, spec)
     require_concrete(
         (problem.matrix.operator, problem.b), "it is traced. Calibrate outside jit, vmap and grad."
     )
-    method = prepare(recipe.bind(problem.matrix, 1))
-    steps = method.solver.cap(method.options.steps)
+    method = prepare(spec.bind(problem.matrix, 1))
+    require_real(method.is_complex or is_complex(problem.b, problem.x0))
+    steps = method.steps
     run = method.run(problem.b, problem.x0, steps)
     if np.any(run.flag == Flag.INDEFINITE):
         raise ValueError("A is not positive definite. Use method='minres' or 'gmres'.")
@@ -142,16 +141,18 @@ def _truncated(
 
 def _measured(block: Solved, column: int, given: Values | None) -> Example | None:
     """One column with its error, or ``None`` if that is too near rounding to measure."""
-    solved, products = block.columns()[column], 0
+    solved = block.columns()[column]
     method, iterate = solved.method, solved.run.x
-    if given is None:
-        error, _, products = _correction(method, solved.run.residual, 1e-8)
-    else:
-        error = given.reshape(len(given), -1)[:, column] - iterate
-    # A small residual would not do: the error can be the condition number times larger.
-    rest, found, spent = _correction(method, solved.b - method.matrix.times(iterate + error), 1e-6)
+    with Tally() as tally:
+        if given is None:
+            error, _ = _correction(method, solved.run.residual, 1e-8)
+        else:
+            error = given.reshape(len(given), -1)[:, column] - iterate
+        # A small residual would not do: the error can be the condition number times larger.
+        rest, found = _correction(method, solved.b - method.matrix.times(iterate + error), 1e-6)
+    Tally.add(tally.products)
     if found and norm(rest) < ACCURACY * norm(error):
-        return Example(solved, error, products + spent + 1)
+        return Example(solved, error, tally.products)
     if max(norm(error), norm(rest)) <= 1e-9 * norm(iterate):
         return None
     if not found:
@@ -166,14 +167,10 @@ def _measured(block: Solved, column: int, given: Values | None) -> Example | Non
     )
 
 
-def _correction(method: Method, r: Values, rtol: float) -> tuple[Values, bool, int]:
-    """A⁻¹r, whether it was found, and the products spent."""
-    matrix, budget = method.matrix, max(20 * method.matrix.n, 1000)
-    name = "minres" if method.solver.name == "minres" else None
-    accurate, products = bind(matrix, name, Options(budget, True, method.options.preconditioner)), 0
-    while True:
-        run = accurate.run(r, None, budget, Goal(rtol))
-        products += int(run.products)
-        if run.flag != Flag.INDEFINITE:
-            return run.x, bool(run.residual_norm <= 1e-3 * run.b_norm), products
-        accurate = successor(accurate)
+def _correction(method: Method, r: Values, rtol: float) -> tuple[Values, bool]:
+    """A⁻¹r, and whether it was found."""
+    stop = Stop(max(20 * method.matrix.n, 1000), rtol)
+    accurate = method.finisher(stop.steps, has_tolerance=True)
+    while (run := accurate.run(r, None, stop)).flag == Flag.INDEFINITE:
+        accurate = accurate.successor()
+    return run.x, bool(run.residual_norm <= 1e-3 * run.b_norm)

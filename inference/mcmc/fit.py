@@ -13,10 +13,10 @@ from numpyro import handlers
 from numpyro.infer import Predictive, log_likelihood
 
 from calsolve.inference import seeds
+from calsolve.inference.core.sampler import Settings
 from calsolve.inference.mcmc import nuts, programs, sites
 from calsolve.inference.mcmc.axes import DIMS, name_plates
 from calsolve.inference.mcmc.nuts import Chains
-from calsolve.inference.mcmc.settings import Settings
 from calsolve.inference.mcmc.sites import Model, Sites
 from calsolve.inference.seeds import Seed
 

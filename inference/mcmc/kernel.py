@@ -13,9 +13,9 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
+from calsolve.inference.core.sampler import Settings
 from calsolve.inference.mcmc import programs, starts
 from calsolve.inference.mcmc.discrete import Enumeration
-from calsolve.inference.mcmc.settings import Settings
 from calsolve.inference.mcmc.sites import Model, Site, Sites, abstractly, flat, trace
 from calsolve.linalg.vectors import Values
 

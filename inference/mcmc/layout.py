@@ -10,9 +10,9 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Delta, biject_to
 
+from calsolve.inference.core.plan import Prior
 from calsolve.inference.mcmc import programs, sites
 from calsolve.inference.mcmc.sites import Site, Sites
-from calsolve.inference.solve.request import Prior
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.vectors import Values
 from calsolve.models import Experiment

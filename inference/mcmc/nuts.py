@@ -11,8 +11,8 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special
 
 from calsolve.inference import seeds
+from calsolve.inference.core.sampler import DEFAULT, Settings
 from calsolve.inference.mcmc.kernel import Kernel
-from calsolve.inference.mcmc.settings import DEFAULT, Settings
 from calsolve.inference.mcmc.sites import Model, Sites
 from calsolve.inference.progress import reporting
 from calsolve.inference.seeds import Seed

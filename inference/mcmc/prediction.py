@@ -9,13 +9,13 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 
 from calsolve.inference import conjugate, seeds
+from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.sampler import Settings
 from calsolve.inference.mcmc import nuts, sites
 from calsolve.inference.mcmc.layout import TARGETS, Layout, random_sites
 from calsolve.inference.mcmc.nuts import Chains
-from calsolve.inference.mcmc.settings import Settings
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.request import Prior
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.vectors import norm
 from calsolve.models import Experiment

@@ -9,9 +9,9 @@ from jax import Array
 from numpyro import handlers
 from scipy import special
 
+from calsolve.inference.core.plan import Prior
 from calsolve.inference.mcmc import programs
 from calsolve.inference.mcmc.sites import Sites
-from calsolve.inference.solve.request import Prior
 from calsolve.linalg.vectors import Values
 from calsolve.models import Experiment
 

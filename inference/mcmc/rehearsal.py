@@ -9,11 +9,11 @@ from jax import Array
 from numpyro import handlers
 from numpyro.ops.provenance import eval_provenance
 
+from calsolve.inference.core.plan import Prior
 from calsolve.inference.mcmc import programs, sites
 from calsolve.inference.mcmc.conditioning import Forecast
 from calsolve.inference.mcmc.layout import TARGETS, WrongModel, random_sites
 from calsolve.inference.mcmc.sites import Sites
-from calsolve.inference.solve.request import Prior
 from calsolve.linalg.operators.base import Dense
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.projection import OrthogonalProjector

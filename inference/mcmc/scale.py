@@ -12,26 +12,15 @@ from scipy import special
 
 from calsolve import models
 from calsolve.inference import seeds
+from calsolve.inference.core.laws import Draws, ErrorBar
+from calsolve.inference.core.sampler import SamplerOptions, Settings
 from calsolve.inference.mcmc import nuts
-from calsolve.inference.mcmc.settings import SamplerOptions, Settings
 from calsolve.inference.mcmc.sites import Model, Sites
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Draws
 from calsolve.linalg.tracing import require_concrete
 from calsolve.linalg.vectors import Numbers, Values
 
 SETTINGS = Settings(draws=2000)
-
-
-def check_prior(prior: object) -> None:
-    if not isinstance(prior, Distribution):
-        raise TypeError(f"scale_prior must be a NumPyro distribution, not {type(prior).__name__}.")
-    if prior.shape() != () or prior.support.is_discrete or prior.support(-1e-300):
-        raise ValueError(
-            f"scale_prior must be a law for one positive number, but this {type(prior).__name__} "
-            f"has shape {prior.shape()} and support {prior.support}."
-        )
 
 
 def squares_of(norms: Values) -> Values:

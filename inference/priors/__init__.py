@@ -1,5 +1,6 @@
 """The table of calibrations. Each is one file here and one line below."""
 
+from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.priors.adaptive import Adaptive
 from calsolve.inference.priors.effective_dof import EffectiveDof
 from calsolve.inference.priors.energy import Energy
@@ -11,7 +12,6 @@ from calsolve.inference.priors.probes import Probes
 from calsolve.inference.priors.radau import Radau
 from calsolve.inference.priors.rank import Rank
 from calsolve.inference.priors.regression import Regression
-from calsolve.inference.solve.calibration import Calibration
 
 CALIBRATIONS: dict[str, type[Calibration]] = {
     "probes": Probes,

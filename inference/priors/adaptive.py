@@ -1,18 +1,17 @@
 """The estimate that numerical analysts use for one CG solve: look ahead as long as is needed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
-from calsolve.inference.solve.calibration import Calibration
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Bracket
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.laws import Bracket, ErrorBar
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.cg_adaptive import AdaptiveCG
-from calsolve.linalg.methods.solver import Goal
+from calsolve.linalg.methods.solver import Stop
+from calsolve.linalg.monitors.adaptive import AdaptiveEstimate
 from calsolve.linalg.tracing import refuted, xp
 from calsolve.linalg.vectors import Values
 
@@ -32,26 +31,27 @@ class Adaptive(Calibration):
     )
     accepts: ClassVar[tuple[str, ...]] = ()
     needs_definite: ClassVar[bool] = True
+    has_complex_form: ClassVar[bool] = True
 
     @classmethod
     def prepare(cls, method: Method, k: int | None) -> Method:
-        cg = method.require_cg(cls.name)
-        return replace(method, solver=AdaptiveCG(cg.A, cg.M, cg.kept))
+        method.require_cg(cls.name)
+        return method.watched_by(AdaptiveEstimate(method.matrix.n))
 
     @classmethod
-    def learn(cls, method: Method, steps: int, request: Request) -> Self:
-        return cls(fingerprint=None, nullspace=method.matrix.nullspace, seed=request.seed)
+    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
+        return cls(fingerprint=None, nullspace=method.matrix.nullspace, seed=plan.seed)
 
-    def stopping_rule(self, goal: Goal, error_tol: float) -> Goal:
-        return goal._replace(seen=error_tol)
+    def stopping_rule(self, stop: Stop, b: Values) -> Stop:
+        return stop.replace(reading_tol=stop.error_tol)
 
     def error_bar(self, solved: Solved) -> ErrorBar:
-        lower, upper = solved.run.extra
+        lower, upper = solved.run.findings
         valid = xp.isfinite(upper)
         problem = "No error bar: CG did not settle within 10n further steps. Use a preconditioner."
         law = Bracket(lower, upper, np.ones(solved.b.shape[1:]))
         return ErrorBar(law, valid=valid, problem=problem if refuted(valid) else None)
 
     def lower_bound(self, solved: Solved) -> Values:
-        lower: Values = solved.run.extra.lower
+        lower: Values = solved.run.findings.lower
         return lower

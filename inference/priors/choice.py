@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.plan import Plan, Prior
 from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.priors.fitted import Fitted, name_of
-from calsolve.inference.solve.calibration import Calibration
-from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import Prior, Request
+from calsolve.linalg.methods.binding import MethodSpec
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -23,27 +23,24 @@ Priors: TypeAlias = Sequence[str | Prior] | Mapping[str, str | Prior]
 class BuiltIn:
     """One of our models, as a function of an experiment. Made by :func:`prior`."""
 
-    kind: type[Calibration]
-    request: Request
+    plan: Plan
 
     def __call__(self, data: "Experiment") -> None:
-        self.kind.model(data, self.request)
+        self.plan.kind.model(data, self.plan)
 
     def closed_form(self, data: "Experiment") -> dict[str, Any]:
         """The posterior of each latent site for which that is known, as a SciPy distribution."""
         return (
-            {}
-            if self.request.scale_prior is not None
-            else self.kind.closed_form(data, self.request)
+            {} if self.plan.scale_prior is not None else self.plan.kind.closed_form(data, self.plan)
         )
 
     @property
     def __name__(self) -> str:
-        return self.kind.name
+        return self.plan.kind.name
 
     def __repr__(self) -> str:
-        options = (f", {name}={getattr(self.request, name)!r}" for name in self.request.chosen)
-        return f"prior({self.kind.name!r}{''.join(options)})"
+        options = (f", {name}={getattr(self.plan, name)!r}" for name in self.plan.chosen)
+        return f"prior({self.plan.kind.name!r}{''.join(options)})"
 
 
 def prior(
@@ -60,76 +57,66 @@ def prior(
     >>> prior("null_scale", alpha=2, beta=1)
     prior('null_scale', alpha=2.0, beta=1.0)
     """
-    choice = Choice.of(name, Request(alpha=alpha, beta=beta, scale_prior=scale_prior))
-    if not choice.kind.has_model():
+    plan = choose(name, Plan(alpha=alpha, beta=beta, scale_prior=scale_prior))
+    if not plan.kind.has_model():
         have = ", ".join(name for name, kind in CALIBRATIONS.items() if kind.has_model())
         raise ValueError(f"{name!r} is a bound with no model behind it. These have one: {have}.")
-    return BuiltIn(choice.kind, choice.request)
+    return BuiltIn(plan)
 
 
-class Choice(NamedTuple):
-    """A kind of calibration with its checked options, or one that is ``ready``."""
+def choose(calibration: str | Prior | Calibration, plan: Plan | None = None) -> Plan:
+    """The checked plan for a user's ``calibration`` argument, which must take every option given.
 
-    kind: type[Calibration]
-    request: Request
-    ready: Calibration | None = None
+    A ready calibration brings its method, steps and null space as defaults. One that needs a
+    positive definite A makes CG the default, even for a traced A.
+    """
+    plan = plan or Plan()
+    if isinstance(calibration, Calibration):
+        plan = _reusing(calibration, plan)
+    else:
+        plan = _new(calibration, plan)
+    if plan.kind.needs_definite:
+        return plan._replace(spec=plan.spec.or_else(MethodSpec("cg")))
+    return plan
 
-    @staticmethod
-    def of(calibration: str | Prior | Calibration, request: Request) -> "Choice":
-        if isinstance(calibration, Calibration):
-            if extra := [x for x in request.chosen if (x, request.k) != ("k", calibration.k)]:
-                raise ValueError(
-                    f"{extra[0]} cannot change a ready calibration. Pass it to calibrate."
-                )
-            return Choice(
-                type(calibration), request.checked()._replace(k=calibration.k), calibration
-            )
-        if isinstance(calibration, BuiltIn):
-            kind, own = calibration.kind, calibration.request
-            if twice := [name for name in own.chosen if name in request.chosen]:
-                raise ValueError(f"{twice[0]} is given twice. Leave it to {calibration!r}.")
-            request = request._replace(**{name: getattr(own, name) for name in own.chosen})
-        elif callable(calibration):
-            kind, request = Fitted, request._replace(model=calibration)
-        else:
-            kind = _named(calibration)
-        choice = Choice(kind, request.checked())
-        if request.sampler and not choice.runs_nuts:
-            raise ValueError(
-                f"The calibration {choice.name!r} has a closed form, so it takes no sampler."
-            )
-        for field in choice.request.chosen:
-            if field not in (*kind.accepts, "sampler"):
-                takers = ", ".join(x for x, other in CALIBRATIONS.items() if field in other.accepts)
-                raise ValueError(
-                    f"The calibration {choice.name!r} takes no {field}. These do: {takers}."
-                )
-        return choice
 
-    @property
-    def name(self) -> str:
-        own = self.request.model
-        return (self.ready or self.kind).name if own is None else name_of(own)
+def _reusing(ready: Calibration, plan: Plan) -> Plan:
+    if extra := [x for x in plan.chosen if (x, plan.k) != ("k", ready.k)]:
+        raise ValueError(f"{extra[0]} cannot change a ready calibration. Pass it to calibrate.")
+    spec = plan.spec.or_else(MethodSpec(steps=ready.steps, nullspace=ready.nullspace))
+    if ready.spec and spec.method in (None, ready.spec.method):
+        spec = spec.or_else(ready.spec)
+    return plan.checked()._replace(
+        spec=spec, kind=type(ready), name=ready.name, ready=ready, k=ready.k
+    )
 
-    @property
-    def runs_nuts(self) -> bool:
-        """Whether it may need a sampler, having no closed form of ours."""
-        return self.kind.needs_sampler or self.request.scale_prior is not None
 
-    def with_default_method(self, recipe: Recipe) -> Recipe:
-        """If the calibration needs a positive definite A, CG is the default even for a traced A."""
-        return (
-            recipe._replace(method="cg")
-            if recipe.method is None and self.kind.needs_definite
-            else recipe
+def _new(calibration: str | Prior, plan: Plan) -> Plan:
+    if isinstance(calibration, BuiltIn):
+        own = calibration.plan
+        if twice := [name for name in own.chosen if name in plan.chosen]:
+            raise ValueError(f"{twice[0]} is given twice. Leave it to {calibration!r}.")
+        plan = plan._replace(
+            kind=own.kind, name=own.name, **{x: getattr(own, x) for x in own.chosen}
         )
+    elif callable(calibration):
+        plan = plan._replace(kind=Fitted, name=name_of(calibration), model=calibration)
+    else:
+        plan = plan._replace(kind=_named(calibration), name=calibration)
+    if plan.sampler and not plan.runs_nuts:
+        raise ValueError(
+            f"The calibration {plan.name!r} has a closed form, so it takes no sampler."
+        )
+    for field in (plan := plan.checked()).chosen:
+        if field not in (*plan.kind.accepts, "sampler"):
+            takers = ", ".join(x for x, other in CALIBRATIONS.items() if field in other.accepts)
+            raise ValueError(f"The calibration {plan.name!r} takes no {field}. These do: {takers}.")
+    return plan
 
-    @property
-    def model(self) -> Prior | None:
-        """The NumPyro model, if there is one."""
-        if self.request.model is not None or not self.kind.has_model():
-            return self.request.model
-        return BuiltIn(self.kind, self.request)
+
+def model_of(plan: Plan) -> Prior | None:
+    """The NumPyro model of a plan's calibration, if there is one."""
+    return BuiltIn(plan) if plan.model is None and plan.kind.has_model() else plan.model
 
 
 def _named(name: object) -> type[Calibration]:
@@ -151,11 +138,11 @@ def by_name(priors: Priors | None) -> dict[str, str | Prior]:
         named = dict(priors)
     else:
         priors = [priors] if isinstance(priors, str) or callable(priors) else list(priors)
-        named = {Choice.of(prior, Request()).name: prior for prior in priors}
-        if any(named[Choice.of(prior, Request()).name] != prior for prior in priors):
+        named = {choose(prior).name: prior for prior in priors}
+        if any(named[choose(prior).name] != prior for prior in priors):
             raise ValueError("Two priors have one name. Pass a dict from names to priors.")
     if not named:
         raise ValueError("priors is empty. Name at least one, or leave it out.")
-    if any(Choice.of(prior, Request()).ready for prior in named.values()):
+    if any(choose(prior).ready for prior in named.values()):
         raise TypeError("priors takes names and models, not the result of calibrate.")
     return named

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
-from calsolve.inference.experiments.examples import Examples
+from calsolve.inference.core.examples import Examples
+from calsolve.inference.core.laws import Draws, ErrorBar
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Draws
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
 
 if TYPE_CHECKING:
     from calsolve.models import Experiment
@@ -29,26 +28,26 @@ class EffectiveDof(ExtraSolves):
     dof: float | None = None
 
     @staticmethod
-    def model(data: "Experiment", request: Request) -> None:
+    def model(data: "Experiment", plan: Plan) -> None:
         from calsolve.models.effective_dof import of_experiment
 
-        of_experiment(data, request.prior_on_scale)
+        of_experiment(data, plan.prior_on_scale)
 
     @classmethod
-    def learn_from(cls, examples: Examples, request: Request) -> Self:
+    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
         from calsolve import models
         from calsolve.inference.mcmc import scale as sampled
 
         sizes: list[int] = []
-        fields = cls.observe(examples, request, lambda example: sizes.append(len(example.error)))
+        fields = cls.observe(examples, plan, lambda example: sizes.append(len(example.error)))
         if fields["problem"]:
             return cls(**fields, draws=fields["norms"])
-        args = sampled.squares_of(fields["norms"]), float(max(sizes)), request.prior_on_scale
+        args = sampled.squares_of(fields["norms"]), float(max(sizes)), plan.prior_on_scale
         draws, fields["problem"] = sampled.posterior(
-            models.effective_dof, args, request.seed, request.sampler
+            models.effective_dof, args, plan.seed, plan.sampler
         )
         s, dof = draws["s"], draws["dof"]
-        norms = np.sqrt(s * sampled.chi2(dof, len(s), request.seed) / dof)
+        norms = np.sqrt(s * sampled.chi2(dof, len(s), plan.seed) / dof)
         return cls(**fields, draws=norms, dof=float(np.median(dof)))
 
     def error_bar(self, solved: Solved) -> ErrorBar:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from calsolve.inference import conjugate
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.spread import Spread, even_in_energy
 from calsolve.inference.priors.null_scale import NullScale
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
-from calsolve.inference.solve.spread import Spread, even_in_energy
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.roots import NotPositiveDefinite
 
@@ -24,18 +24,18 @@ class Energy(NullScale):
     needs_definite: ClassVar[bool] = True
 
     @staticmethod
-    def model(data: "Experiment", request: Request) -> None:
+    def model(data: "Experiment", plan: Plan) -> None:
         from calsolve.models.energy import of_experiment
 
-        of_experiment(data, request.prior_on_scale)
+        of_experiment(data, plan.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", request: Request) -> dict[str, Any]:
+    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
         assert data.error is not None
         assert data.n is not None
         size = np.sqrt(np.sum(data.energy_space.quadratic(data.error)))
         count = data.count * conjugate.degrees_of_freedom(data.n, data.m)
-        return {"s": conjugate.update(request.alpha, request.beta, count, size).law}
+        return {"s": conjugate.update(plan.alpha, plan.beta, count, size).law}
 
     @classmethod
     def prepare(cls, method: Method, k: int | None) -> Method:

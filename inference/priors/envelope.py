@@ -6,13 +6,13 @@ import numpy as np
 from scipy import special
 
 from calsolve.inference import conjugate
-from calsolve.inference.solve.outcome import Solved
+from calsolve.inference.core.solved import Solved
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import Mask, Values
 
 OUTSIDE = 1e-5
 """How often a member of the family would be taken for a stranger, if its features were normal."""
-STRANGER = (
+OUTSIDE_FAMILY = (
     "this solve is not like those that the calibration learnt from, as its features show. Add "
     "systems like it to the examples, or use calibration='probes'."
 )

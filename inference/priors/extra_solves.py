@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self, overload
 
 from calsolve.inference.conjugate import energy_norm
-from calsolve.inference.experiments.examples import Example, Examples
-from calsolve.inference.solve.calibration import Calibration, identity
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
+from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.examples import Example, Examples
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.solver import Flag
 from calsolve.linalg.tracing import refuted, xp
@@ -33,11 +33,11 @@ class ExtraSolves(Calibration):
     draws: Values | None = None
 
     @classmethod
-    def learn(cls, method: Method, steps: int, request: Request) -> Self:
-        return cls.learn_from(Examples.of(method, steps, request, cls.default_k), request)
+    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
+        return cls.learn_from(Examples.of(method, steps, plan, cls.default_k), plan)
 
     @classmethod
-    def observe(cls, examples: Examples, request: Request, visit: Visitor = id) -> dict[str, Any]:
+    def observe(cls, examples: Examples, plan: Plan, visit: Visitor = id) -> dict[str, Any]:
         """Go through the examples once, showing each to ``visit``. Returns the common fields."""
         norms, sound = [], True
         products: Numbers = 0
@@ -50,7 +50,7 @@ class ExtraSolves(Calibration):
             sound = sound and not refuted((run.flag <= Flag.STAGNATED) & (size > 0))
         if (k := sum(map(len, norms))) < cls.least_k:
             raise ValueError(f"{cls.name!r} needs k of at least {cls.least_k}, but k = {k}.")
-        method, M = solved.method, solved.method.options.preconditioner
+        method, M = solved.method, solved.method.preconditioner
         tied = {**identity(method.matrix), "preconditioner": None if M is None else M.fingerprint}
         problem = (
             "A calibration solve broke down or had no error at all, so it says nothing about the "
@@ -58,9 +58,10 @@ class ExtraSolves(Calibration):
         )
         return {
             **({"fingerprint": None} if examples.varied else tied),
-            "seed": request.seed,
+            "seed": plan.seed,
             "k": k,
             "method": method.label(solved.cap, gain=not examples.varied),
+            "spec": method.as_data(solved.cap, examples.varied),
             "steps": solved.cap,
             "products": products,
             "problem": None if sound else problem,

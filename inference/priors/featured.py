@@ -5,10 +5,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from calsolve.inference.experiments.examples import Example, Examples
+from calsolve.inference.core.examples import Example, Examples
+from calsolve.inference.core.plan import FeatureFunction, Plan
+from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.extra_solves import ExtraSolves, Visitor
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import FeatureFunction, Request
 from calsolve.linalg.tracing import refuted
 
 LEAST_SIZE = 1e-3
@@ -26,7 +26,7 @@ class Featured(ExtraSolves):
     feature_function: FeatureFunction | None = None
 
     @classmethod
-    def observe(cls, examples: Examples, request: Request, visit: Visitor = id) -> dict[str, Any]:
+    def observe(cls, examples: Examples, plan: Plan, visit: Visitor = id) -> dict[str, Any]:
         peaks = []
 
         def measure(example: Example) -> None:
@@ -35,7 +35,7 @@ class Featured(ExtraSolves):
                 _require_count(len(own), len(peaks[0]))
             visit(example)
 
-        fields = super().observe(examples, request, measure)
+        fields = super().observe(examples, plan, measure)
         if not peaks:
             return fields
         peak = np.max(peaks, axis=0)
@@ -44,7 +44,7 @@ class Featured(ExtraSolves):
                 f"features(A, b)[{large.argmin()}] is at most {peak[large.argmin()]:.2g} in size, "
                 "so its changes would be taken for rounding. Return its logarithm."
             )
-        return fields | {"user_features": len(peak), "feature_function": request.features}
+        return fields | {"user_features": len(peak), "feature_function": plan.features}
 
     def describe(self, solved: Solved, A: object) -> Solved:
         self.require_whole()
@@ -56,7 +56,7 @@ class Featured(ExtraSolves):
     def with_features(self, function: FeatureFunction) -> Self:
         if not self.user_features:
             return super().with_features(function)
-        return replace(self, feature_function=Request(features=function).checked().features)
+        return replace(self, feature_function=Plan(features=function).checked().features)
 
     def require_whole(self) -> None:
         if self.user_features and self.feature_function is None:

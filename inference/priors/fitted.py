@@ -6,20 +6,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from calsolve.inference.experiments.examples import Examples
-from calsolve.inference.mcmc.settings import DEFAULT
-from calsolve.inference.priors.envelope import STRANGER, Envelope, features_of
+from calsolve.inference.core.examples import Examples
+from calsolve.inference.core.laws import Draws, ErrorBar
+from calsolve.inference.core.plan import Plan, Prior
+from calsolve.inference.core.sampler import DEFAULT
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.spread import Spread
+from calsolve.inference.priors.envelope import OUTSIDE_FAMILY, Envelope, features_of
 from calsolve.inference.priors.featured import Featured
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Draws
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Prior, Request
-from calsolve.inference.solve.spread import Spread
 from calsolve.linalg.tracing import refuted, require_concrete, xp
 from calsolve.linalg.vectors import Values
 
 if TYPE_CHECKING:
-    from calsolve.inference.mcmc.predictor import Predictor
+    from calsolve.inference.priors.predictor import Predictor
 
 _UNEXPLAINED = (
     "few of its draws explain what this solve shows. The solve is unlike the examples, or the "
@@ -53,24 +52,24 @@ class Fitted(Featured):
     """Those of the examples, if the model's predictions depend on what a solve shows."""
 
     @classmethod
-    def learn_from(cls, examples: Examples, request: Request) -> Self:
-        from calsolve.inference.experiments import tables
+    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
         from calsolve.inference.mcmc import prediction, rehearsal, sites
         from calsolve.inference.mcmc.layout import Layout, describe_peek, peeking_sites
+        from calsolve.inference.priors import tables
 
-        model, rows = request.model, []
+        model, rows = plan.model, []
         assert model is not None
-        fields = cls.observe(examples, request, lambda x: rows.append(tables.rows_of(x)))
+        fields = cls.observe(examples, plan, lambda x: rows.append(tables.rows_of(x)))
         require_concrete(
             rows, "NUTS cannot run inside jit, vmap or grad. Call calibrate beforehand."
         )
-        data, samples = tables.of_examples(examples, request.seed, rows), {}
+        data, samples = tables.of_examples(examples, plan.seed, rows), {}
         layout = Layout.of(model, data)
         if layout.target in peeking_sites(model, data):
             fields["problem"] = f"No error bar. {describe_peek([layout.target])}"
         if layout.shared and not fields["problem"]:
-            settings = DEFAULT.updated(request.sampler)
-            chains = prediction.posterior(model, data, layout, request.seed, settings)
+            settings = DEFAULT.updated(plan.sampler)
+            chains = prediction.posterior(model, data, layout, plan.seed, settings)
             if complaint := prediction.complaint(name_of(model), chains):
                 fields["problem"] = f"No error bar. {complaint}"
             samples = sites.flat(prediction.shared(layout, chains))
@@ -82,7 +81,7 @@ class Fitted(Featured):
             function=model,
             samples=samples,
             shape=shape,
-            norm=request.norm or cls.norm,
+            norm=plan.norm or cls.norm,
             checksum=rehearsal.checksum(model, samples, shape),
             features=data.features if reads_solve else None,
         )
@@ -115,7 +114,7 @@ class Fitted(Featured):
 
     @cached_property
     def _predictor(self) -> "Predictor":
-        from calsolve.inference.mcmc.predictor import Predictor
+        from calsolve.inference.priors.predictor import Predictor
 
         self.require_whole()
         assert self.function is not None
@@ -145,9 +144,9 @@ class Fitted(Featured):
             verdict = "The model is extrapolating" if adapts else "No error bar from the model"
             return ErrorBar(Draws(sizes), valid=valid, problem=f"{verdict}: {_UNEXPLAINED}")
         inside = self.features is None or Envelope.of(self.features).holds(features_of(solved))
-        problem = f"The model is extrapolating: {STRANGER}"
+        problem = f"The model is extrapolating: {OUTSIDE_FAMILY}"
         if self.fingerprint is None:  # a family says what belongs, as default solutions do not
-            valid, problem = valid & inside, f"No error bar: {STRANGER}"
+            valid, problem = valid & inside, f"No error bar: {OUTSIDE_FAMILY}"
         return ErrorBar(Draws(sizes), valid=valid, problem=problem if refuted(inside) else None)
 
     @property

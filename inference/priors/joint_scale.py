@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from calsolve.inference import conjugate
-from calsolve.inference.mcmc.settings import SamplerOptions
-from calsolve.inference.solve.calibration import Calibration, identity
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import GammaRatio
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
-from calsolve.inference.solve.spread import Spread, even
+from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.laws import ErrorBar, GammaRatio
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.sampler import SamplerOptions
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.spread import Spread, even
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import norm
@@ -38,25 +37,25 @@ class JointScale(Calibration):
     sampler: SamplerOptions | None = None
 
     @staticmethod
-    def model(data: "Experiment", request: Request) -> None:
+    def model(data: "Experiment", plan: Plan) -> None:
         from calsolve.models.joint_scale import of_experiment
 
-        of_experiment(data, request.prior_on_scale)
+        of_experiment(data, plan.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", request: Request) -> dict[str, Any]:
-        return {"s": conjugate.joint_scale(data.coefficients.T, request.alpha, request.beta).law}
+    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
+        return {"s": conjugate.joint_scale(data.coefficients.T, plan.alpha, plan.beta).law}
 
     @classmethod
-    def learn(cls, method: Method, steps: int, request: Request) -> Self:
+    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
         return cls(
             **identity(method.matrix),
-            seed=request.seed,
-            alpha=request.alpha,
-            beta=request.beta,
-            point=request.point,
-            scale_prior=request.scale_prior,
-            sampler=request.sampler,
+            seed=plan.seed,
+            alpha=plan.alpha,
+            beta=plan.beta,
+            point=plan.point,
+            scale_prior=plan.scale_prior,
+            sampler=plan.sampler,
         )
 
     def error_bar(self, solved: Solved) -> ErrorBar:

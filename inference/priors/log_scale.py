@@ -7,12 +7,11 @@ import numpy as np
 from scipy import special
 
 from calsolve.inference import conjugate
-from calsolve.inference.experiments.examples import Examples
+from calsolve.inference.core.examples import Examples
+from calsolve.inference.core.laws import Draws, ErrorBar, LogStudent
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Draws, LogStudent
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
 from calsolve.linalg.tracing import xp
 
 if TYPE_CHECKING:
@@ -27,23 +26,23 @@ class LogScale(ExtraSolves):
     least_k: ClassVar[int] = 2
 
     @staticmethod
-    def model(data: "Experiment", request: Request) -> None:
+    def model(data: "Experiment", plan: Plan) -> None:
         from calsolve.models.log_scale import of_experiment
 
-        of_experiment(data, request.prior_on_scale)
+        of_experiment(data, plan.prior_on_scale)
 
     @classmethod
-    def learn_from(cls, examples: Examples, request: Request) -> Self:
-        fields = cls.observe(examples, request)
-        if request.scale_prior is not None and not fields["problem"]:
+    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
+        fields = cls.observe(examples, plan)
+        if plan.scale_prior is not None and not fields["problem"]:
             from calsolve import models
             from calsolve.inference.mcmc import scale as sampled
 
-            args = np.log(sampled.squares_of(fields["norms"])), request.scale_prior
+            args = np.log(sampled.squares_of(fields["norms"])), plan.scale_prior
             draws, fields["problem"] = sampled.posterior(
-                models.log_scale, args, request.seed, request.sampler
+                models.log_scale, args, plan.seed, plan.sampler
             )
-            noise = special.ndtri(sampled.levels(len(draws["s"]), request.seed))
+            noise = special.ndtri(sampled.levels(len(draws["s"]), plan.seed))
             fields["draws"] = np.sqrt(draws["s"]) * np.exp(draws["spread"] * noise / 2)
         return cls(**fields)
 

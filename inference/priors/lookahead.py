@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from calsolve.inference.solve.calibration import Calibration, identity
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Law
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
-from calsolve.inference.solve.spread import Spread
+from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.laws import ErrorBar, Law
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.spread import Spread
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import Array, jax, jnp
-from calsolve.linalg.methods import lookahead
 from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.monitors.lookahead import Increments, NextSteps
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import Values, divide, magnitude, norm, root
 
@@ -54,7 +53,7 @@ class WeightedChi(Law):
 class _Gaussian(Spread):
     """N(0, Σ φᵢ ṽᵢṽᵢᵀ). Its direction and its norm are dependent, so it draws both itself."""
 
-    increments: lookahead.Increments
+    increments: Increments
 
     def sample(self, key: Array, norms: Values) -> Array:
         vectors = self.increments.vectors
@@ -80,13 +79,13 @@ class Lookahead(Calibration):
     accepts: ClassVar[tuple[str, ...]] = ("k",)
 
     @staticmethod
-    def model(data: "Experiment", request: Request) -> None:
+    def model(data: "Experiment", plan: Plan) -> None:
         from calsolve.models.lookahead import of_experiment
 
         of_experiment(data)
 
     @staticmethod
-    def closed_form(data: "Experiment", request: Request) -> dict[str, Any]:
+    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
         from scipy.stats import norm as normal  # slow to import
 
         return {"noise": normal()}
@@ -96,20 +95,20 @@ class Lookahead(Calibration):
         cg, d = method.require_cg(cls.name), k or cls.default_k
         checks.require_memory(2 * d * method.matrix.n, f"Looking {d:,} steps ahead", "Lower k.")
         kept = min(cg.kept + d, method.matrix.n) if cg.kept else 0
-        return replace(method, solver=lookahead.Lookahead(cg.A, cg.M, kept, d))
+        return replace(method, solver=cg.replace(kept=kept, monitor=NextSteps(d)))
 
     @classmethod
-    def learn(cls, method: Method, steps: int, request: Request) -> Self:
-        k = request.k or cls.default_k
-        return cls(**identity(method.matrix), seed=request.seed, k=k)
+    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
+        k = plan.k or cls.default_k
+        return cls(**identity(method.matrix), seed=plan.seed, k=k)
 
     def error_bar(self, solved: Solved) -> ErrorBar:
-        return ErrorBar(WeightedChi(solved.run.extra.norms))
+        return ErrorBar(WeightedChi(solved.run.findings.norms))
 
     def lower_bound(self, solved: Solved) -> Values:
         """Hestenes and Stiefel's bound: the error's A-norm is at least that of the next steps."""
-        increments: lookahead.Increments = solved.run.extra
+        increments: Increments = solved.run.findings
         return norm(increments.norms)
 
     def spread(self, solved: Solved) -> Spread:
-        return _Gaussian(solved.run.extra)
+        return _Gaussian(solved.run.findings)

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 from calsolve.inference import conjugate
-from calsolve.inference.experiments.examples import Example, Examples
+from calsolve.inference.core.examples import Example, Examples
+from calsolve.inference.core.laws import Draws, ErrorBar, GammaRatio
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.spread import Spread, even
 from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Draws, GammaRatio
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
-from calsolve.inference.solve.spread import Spread, even
 from calsolve.linalg.vectors import norm
 
 if TYPE_CHECKING:
@@ -33,18 +32,18 @@ class NullScale(ExtraSolves):
     point: str | None
 
     @staticmethod
-    def model(data: "Experiment", request: Request) -> None:
+    def model(data: "Experiment", plan: Plan) -> None:
         from calsolve.models.null_scale import of_experiment
 
-        of_experiment(data, request.prior_on_scale)
+        of_experiment(data, plan.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", request: Request) -> dict[str, Any]:
+    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
         assert data.error is not None
-        return {"s": conjugate.null_scale(data.error, data.m, request.alpha, request.beta).law}
+        return {"s": conjugate.null_scale(data.error, data.m, plan.alpha, plan.beta).law}
 
     @classmethod
-    def learn_from(cls, examples: Examples, request: Request) -> Self:
+    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
         dimensions: set[int] = set()
 
         def count_directions(example: Example) -> None:
@@ -55,23 +54,19 @@ class NullScale(ExtraSolves):
                 )
             )
 
-        fields = cls.observe(examples, request, count_directions)
+        fields = cls.observe(examples, plan, count_directions)
         if len(dimensions) > 1:
             raise ValueError(f"{cls.name!r} needs systems of one size. Use 'regression'.")
         (q,) = dimensions
-        if request.scale_prior is not None and not fields["problem"]:
+        if plan.scale_prior is not None and not fields["problem"]:
             from calsolve.inference.mcmc import scale as sampled
 
             count, size = fields["k"] * q, norm(fields["norms"])
-            bar = sampled.scale_bar(
-                request.scale_prior, count, size, q, request.seed, request.sampler
-            )
+            bar = sampled.scale_bar(plan.scale_prior, count, size, q, plan.seed, plan.sampler)
             fields.update(draws=cast(Draws, bar.law).values, problem=bar.problem)
-        learnt = cls(
-            **fields, q=int(q), alpha=request.alpha, beta=request.beta, point=request.point
-        )
-        if request.point is not None:
-            learnt.scale.divisor(request.point)  # fail now, rather than at the first solve
+        learnt = cls(**fields, q=int(q), alpha=plan.alpha, beta=plan.beta, point=plan.point)
+        if plan.point is not None:
+            learnt.scale.divisor(plan.point)  # fail now, rather than at the first solve
         return learnt
 
     @property

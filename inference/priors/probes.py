@@ -1,4 +1,8 @@
-"""Probes: with Aᵀy = z ~ N(0, I), the number yᵀr = zᵀe is exactly N(0, ‖e‖²), for any b."""
+"""Probes: with Aᵀy = z ~ N(0, I), the number yᵀr = zᵀe is exactly N(0, ‖e‖²), for any b.
+
+For a complex error, z has standard normal real and imaginary parts and Aᴴy = z. The two parts of
+yᴴr are then independent readings with that same law, so k complex probes count as 2k real ones.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -6,24 +10,23 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from calsolve.inference import conjugate, seeds
-from calsolve.inference.experiments.examples import known_solutions, rows
-from calsolve.inference.mcmc.settings import SamplerOptions
-from calsolve.inference.solve.calibration import Calibration, identity
-from calsolve.inference.solve.directions import learn_directions
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import GammaRatio
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
-from calsolve.inference.solve.spread import Spread
+from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.directions import learn_directions
+from calsolve.inference.core.examples import known_solutions, rows
+from calsolve.inference.core.laws import ErrorBar, GammaRatio
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.sampler import SamplerOptions
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.spread import Spread
 from calsolve.linalg import checks
 from calsolve.linalg.methods import adjoint
-from calsolve.linalg.methods.binding import Method, bind
-from calsolve.linalg.methods.fused.dispatch import run
-from calsolve.linalg.methods.solver import Goal, Options, Stop
+from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.solver import Stop
 from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.tracing import confirmed, constant, refuted, xp
-from calsolve.linalg.vectors import Mask, Numbers, Values, along_rows, hypot, norm
+from calsolve.linalg.vectors import Mask, Values, along_rows, hypot, is_complex, norm
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -57,7 +60,7 @@ def default_budget(n: int) -> int:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Probes(Calibration):
-    """``vectors`` holds the yᵢ, one per row, and ``residual_norms`` their true residuals.
+    """``vectors`` holds the yᵢᴴ, one per row, and ``residual_norms`` their true residuals.
 
     ``rounding`` has two rows, which weigh the entries of x and of b by how far rounding in
     b − Ax moves a reading. ``examples`` holds typical solutions, one per row, or is ``None``.
@@ -72,6 +75,7 @@ class Probes(Calibration):
     default_k: ClassVar[int] = DEFAULT_K
     serves_any_iterate: ClassVar[bool] = True
     sees_rounding: ClassVar[bool] = True
+    has_complex_form: ClassVar[bool] = True
     accepts: ClassVar[tuple[str, ...]] = (
         *("k", "alpha", "beta", "point", "scale_prior"),
         *("solutions", "rhs", "probe_solver", "probe_steps"),
@@ -88,47 +92,48 @@ class Probes(Calibration):
     sampler: SamplerOptions | None = None
 
     @staticmethod
-    def model(data: "Experiment", request: Request) -> None:
+    def model(data: "Experiment", plan: Plan) -> None:
         from calsolve.models.probes import of_experiment
 
-        of_experiment(data, request.prior_on_scale)
+        of_experiment(data, plan.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", request: Request) -> dict[str, Any]:
-        return {"s": conjugate.probes(data.readings.T, request.alpha, request.beta).law}
+    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
+        return {"s": conjugate.probes(data.readings.T, plan.alpha, plan.beta).law}
 
     @classmethod
-    def learn(cls, method: Method, steps: int, request: Request) -> Self:
-        matrix, M, k = method.matrix, method.options.preconditioner, request.k or cls.default_k
-        checks.require_memory(8 * k * matrix.n, f"Solving for {k:,} probes", "Lower k.")
-        z = matrix.project(seeds.normal(request.seed, "probes", (matrix.n, k)))
-        budget, limit = request.probe_steps or default_budget(matrix.n), tolerance(k)
-        found = adjoint.solve(matrix, M, z, limit, budget, request.probe_solver)
+    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
+        matrix, M, parts = method.matrix, method.preconditioner, 1 + method.matrix.is_complex
+        k = plan.k or cls.default_k // parts
+        checks.require_memory(8 * parts * k * matrix.n, f"Solving for {k:,} probes", "Lower k.")
+        z = matrix.project(
+            seeds.probe_vectors(plan.seed, "probes", (matrix.n, k), matrix.is_complex)
+        )
+        budget, limit = plan.probe_steps or default_budget(matrix.n), tolerance(parts * k)
+        found = adjoint.solve(matrix, M, z, limit, budget, plan.probe_solver)
         problem = None
         if refuted(found.residual_norms <= limit):
-            problem = _missed(found, limit, budget, request)
+            problem = _missed(found, limit, budget, plan)
         if matrix.original.entries is None and not problem:
-            found, problem = _verified_forward(matrix, found, limit, request)
+            found, problem = _verified_forward(matrix, found, limit, plan)
         signs = 2 * seeds.generator(0, "signs").integers(2, size=z.shape, dtype=np.int8) - 1
-        rounding = [norm(matrix.transposed_times(signs * found.y).T), norm(found.y.T)]
-        examples, products = _examples(method, request, budget)
+        rounding = [norm(matrix.adjoint_times(signs * found.y).T), norm(found.y.T)]
         y, images = (x[:, :WITNESSES].copy() for x in (found.y, z))
         return cls(
             **identity(matrix),
             witness=None if problem else Witness(y, images, np.full((1, 1), 0.8 / limit)),
-            seed=request.seed,
+            seed=plan.seed,
             k=k,
-            products=found.products + k + products,
             problem=problem,
-            vectors=found.y.T.copy(),
+            vectors=found.y.T.conj().copy(),
             residual_norms=found.residual_norms,
-            rounding=xp.stack(rounding) / np.sqrt(k),
-            examples=examples,
-            alpha=request.alpha,
-            beta=request.beta,
-            point=request.point,
-            scale_prior=request.scale_prior,
-            sampler=request.sampler,
+            rounding=xp.stack(rounding) / np.sqrt(parts * k),
+            examples=_examples(method, plan, budget),
+            alpha=plan.alpha,
+            beta=plan.beta,
+            point=plan.point,
+            scale_prior=plan.scale_prior,
+            sampler=plan.sampler,
         )
 
     @property
@@ -143,21 +148,28 @@ class Probes(Calibration):
         )
 
     def fits(self, matrix: Matrix) -> Mask:
-        if self.fingerprint is None or (matrix.fingerprint.digest and self.fingerprint.digest):
+        if self.fingerprint is None or (matrix.digest and self.fingerprint.digest):
             return super().fits(matrix)
         # If A is ill-conditioned, a change far too small to show in any row can move a reading.
         change = matrix.fingerprint.product - self.fingerprint.product
-        unmoved: Mask = norm(self.observe(change)) <= 0.01 * np.sqrt(self.k)
+        unmoved: Mask = norm(self.vectors @ change) <= 0.01 * np.sqrt(self.k)
         return super().fits(matrix) & unmoved
 
-    def observe(self, residual: Values) -> Values:
-        """The readings yᵢᵀr."""
-        # Not `@`: BLAS would leave its threads spinning on the cores that the next solve needs.
-        return xp.einsum("kn,n...->k...", xp.asarray(self.vectors), residual)
+    def _readers(self, like: Values) -> tuple[Values, int]:
+        """The rows that read a residual of this type, and how many real readings they give.
 
-    def _law(self, size: Values) -> GammaRatio:
-        scale = conjugate.update(self.alpha, self.beta, self.k, size)
-        return GammaRatio.of(scale, None, self.point)
+        A real probe would see a complex error along one axis only, so two make up a complex one.
+        """
+        if is_complex(self.vectors) or not is_complex(like):
+            return self.vectors, self.k * (1 + is_complex(self.vectors))
+        if not (pairs := self.k // 2):
+            raise ValueError("A real A with a complex b needs at least k = 2 probes.")
+        return self.vectors[:pairs] - 1j * self.vectors[pairs : 2 * pairs], 2 * pairs
+
+    def observe(self, residual: Values) -> Values:
+        """The readings yᵢᴴr."""
+        # Not `@`: BLAS would leave its threads spinning on the cores that the next solve needs.
+        return xp.einsum("kn,n...->k...", xp.asarray(self._readers(residual)[0]), residual)
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         size, matrix = norm(self.observe(solved.run.residual)), solved.method.matrix
@@ -166,22 +178,29 @@ class Probes(Calibration):
         # The floor takes the rows to round independently. If all round alike, it is √n too low.
         if not confirmed(np.sqrt(matrix.n) * floor <= size / 10):
             size = norm(self.observe(_dithered_residual(solved)))
+        count = self._readers(solved.b)[1]
         if self.scale_prior is None or self.problem:
-            return ErrorBar(self._law(size), floor, self.residual_norms.max() <= tolerance(self.k))
-        from calsolve.inference.mcmc import scale as sampled
+            law = GammaRatio.of(
+                conjugate.update(self.alpha, self.beta, count, size), None, self.point
+            )
+            limit = tolerance(self._readers(self.vectors)[1])
+            return ErrorBar(law, floor, self.residual_norms.max() <= limit)
+        from calsolve.inference.mcmc import scale as sampled  # NumPyro is slow to import
 
         size = xp.where(size + floor > 0, hypot(size, floor), 1.0)
-        bar = sampled.scale_bar(self.scale_prior, self.k, size, None, self.seed, self.sampler)
+        bar = sampled.scale_bar(self.scale_prior, count, size, None, self.seed, self.sampler)
         return bar._replace(floor=floor)
 
-    def stopping_rule(self, goal: Goal, error_tol: float) -> Goal:
+    def stopping_rule(self, stop: Stop, b: Values) -> Stop:
         if self.scale_prior is not None:
             raise ValueError("error_tol needs a conjugate prior. Use alpha and beta, or neither.")
-        unit = conjugate.ScalePosterior(self.alpha + self.k / 2, 1.0)
-        root_beta = error_tol / GammaRatio.of(unit, None, self.point).quantile(STOPPING_LEVEL)
+        assert stop.error_tol is not None
+        probes, count = self._readers(b)
+        unit = conjugate.ScalePosterior(self.alpha + count / 2, 1.0)
+        root_beta = stop.error_tol / GammaRatio.of(unit, None, self.point).quantile(STOPPING_LEVEL)
         if self.beta:
             root_beta = np.sqrt(np.maximum(root_beta**2 - self.beta, 0))
-        return goal._replace(probes=self.vectors, seen=np.sqrt(2) * root_beta)
+        return stop.replace(probes=probes, reading_tol=np.sqrt(2) * root_beta)
 
     def spread(self, solved: Solved) -> Spread:
         examples = self.vectors if self.examples is None else self.examples
@@ -201,11 +220,11 @@ def _dithered_residual(solved: Solved) -> Values:
 
 def spare_probes(matrix: Matrix) -> Probes:
     """Probes for a matrix whose user chose another calibration. Use with ``matrix.once``."""
-    return Probes.learn(bind(matrix, None, Options(1)), 1, Request())
+    return Probes.learn(MethodSpec(None, 1).bind(matrix), 1, Plan())
 
 
-def _missed(found: adjoint.Adjoint, limit: float, budget: int, request: Request) -> str:
-    if request.probe_solver is None:
+def _missed(found: adjoint.Adjoint, limit: float, budget: int, plan: Plan) -> str:
+    if plan.probe_solver is None:
         how, remedy = f"within {budget:,} steps", "pass a preconditioner or a probe_solver"
         remedy += ", or raise probe_steps"
     else:
@@ -218,12 +237,11 @@ def _missed(found: adjoint.Adjoint, limit: float, budget: int, request: Request)
 
 
 def _verified_forward(
-    matrix: Matrix, found: adjoint.Adjoint, limit: float, request: Request
+    matrix: Matrix, found: adjoint.Adjoint, limit: float, plan: Plan
 ) -> tuple[adjoint.Adjoint, str | None]:
     """Add to each residual what an operator's transpose hides, and complain if that is too much."""
-    v = seeds.normal(request.seed, "transpose", (matrix.n, FORWARD_PRODUCTS))
+    v = seeds.normal(plan.seed, "transpose", (matrix.n, FORWARD_PRODUCTS))
     hidden = adjoint.transpose_error(matrix, found.y, v)
-    spent = found.products + FORWARD_PRODUCTS + len(hidden)
     sizes = xp.where(hidden <= limit / 2, found.residual_norms, limit + hidden)
     problem = (
         "No guarantee and no error bar: along the probes, the operator and its transpose disagree. "
@@ -231,20 +249,19 @@ def _verified_forward(
         "or the products may be too inexact for a matrix so ill-conditioned."
     )
     failed = refuted(sizes <= limit)
-    return adjoint.Adjoint(found.y, sizes, spent), problem if failed else None
+    return adjoint.Adjoint(found.y, sizes), problem if failed else None
 
 
-def _examples(method: Method, request: Request, budget: int) -> tuple[Values | None, Numbers]:
-    """The user's typical solutions, and the products spent on finding them."""
+def _examples(method: Method, plan: Plan, budget: int) -> Values | None:
+    """The user's typical solutions, one in each row. They serve for the direction of an error."""
     matrix = method.matrix
-    if request.solutions is not None:
-        if request.rhs is not None:
+    if plan.solutions is not None:
+        if plan.rhs is not None:
             raise ValueError("Pass typical solutions or typical rhs, not both.")
-        return known_solutions(matrix.n, request._replace(k=None), EXAMPLES).T.copy(), 0
-    if request.rhs is None:
-        return None, 0
+        return known_solutions(matrix.n, plan._replace(k=None), EXAMPLES).T.copy()
+    if plan.rhs is None:
+        return None
     # Any vector is the exact solution of its own system, so these need not be accurate.
-    b = matrix.project(rows("rhs", request.rhs, matrix.n).T)
-    solver = bind(matrix, None, Options(budget, True, method.options.preconditioner)).solver
-    result = run(solver, b, None, Stop(budget, 1e-10 * norm(b)))
-    return xp.asarray(result.x).T, xp.asarray(result.products).sum()
+    b = matrix.project(rows("rhs", plan.rhs, matrix.n).T)
+    solver = method.finisher(budget, has_tolerance=True).solver
+    return xp.asarray(run(solver, b, None, Stop(budget, 1e-10)).x).T

@@ -1,22 +1,21 @@
 """A bound for every b and every step together, from a lower bound μ on the spectrum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
 from calsolve.inference import seeds
 from calsolve.inference.conjugate import energy_norm
+from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.laws import Bracket, ErrorBar
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.probes import default_budget
-from calsolve.inference.solve.calibration import Calibration, identity
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Bracket
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
 from calsolve.linalg.methods import certificate
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.cg_radau import RadauCG
-from calsolve.linalg.methods.solver import Goal
+from calsolve.linalg.methods.solver import Stop
+from calsolve.linalg.monitors.radau import GaussRadau
 from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.tracing import constant, refuted, require_concrete, xp
@@ -39,6 +38,7 @@ class Radau(Calibration):
     accepts: ClassVar[tuple[str, ...]] = ("lambda_min", "norm")
     needs_definite: ClassVar[bool] = True
     sees_rounding: ClassVar[bool] = True
+    has_complex_form: ClassVar[bool] = True
 
     lambda_min: float
     stretch: float
@@ -51,18 +51,20 @@ class Radau(Calibration):
         return method
 
     @classmethod
-    def learn(cls, method: Method, steps: int, request: Request) -> Self:
-        matrix, M, mu = method.matrix, method.options.preconditioner, request.lambda_min
-        euclidean, weights = request.norm == "euclidean", _diagonal(M)
+    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
+        matrix, M, mu = method.matrix, method.preconditioner, plan.lambda_min
+        euclidean, weights = plan.norm == "euclidean", _diagonal(M)
         needs = {"MA": mu is None, "A": euclidean and weights is None}
         require_concrete(
-            (method.solver, request.seed) if any(needs.values()) else (),
+            (method.solver, plan.seed) if any(needs.values()) else (),
             "'radau' cannot certify an eigenvalue inside jit, vmap or grad. Calibrate "
             "beforehand, or pass lambda_min.",
         )
 
         def inputs(name: str) -> tuple[Values, float, int]:
-            z = seeds.normal(request.seed, f"certificate of {name}", (matrix.n,))
+            z = seeds.probe_vectors(
+                plan.seed, f"certificate of {name}", (matrix.n,), method.is_complex
+            )
             return z, RISK / sum(needs.values()), default_budget(matrix.n)
 
         found = {}
@@ -83,10 +85,9 @@ class Radau(Calibration):
             witness=next((one.witness for one in found.values()), None),
             preconditioner=None if M is None else M.fingerprint,
             preconditioner_witness=None if M is None else _witness(matrix, M.original),
-            norm=request.norm or cls.norm,
-            seed=request.seed,
+            norm=plan.norm or cls.norm,
+            seed=plan.seed,
             k=len(found),
-            products=sum(one.products for one in found.values()),
             problem=None if mu > 0 and least > 0 else problem,
             lambda_min=mu,
             stretch=least**-0.5 if least > 0 else 1.0,
@@ -126,7 +127,7 @@ class Radau(Calibration):
         return super().fits(matrix) & (typical <= allowed)
 
     def require_solve(self, method: Method, steps: int) -> Mask:
-        M, theirs = method.options.preconditioner, self.preconditioner
+        M, theirs = method.preconditioner, self.preconditioner
         same = M.original.matches(theirs, 1e-10) if M and theirs else M is None and theirs is None
         if M and theirs and self.preconditioner_witness and not M.fingerprint.digest:
             same = same & self.preconditioner_witness.holds(M.original.times)
@@ -139,24 +140,26 @@ class Radau(Calibration):
             )
         return same
 
-    def equip(self, method: Method) -> Method:
-        cg = method.require_cg(self.name)
-        return replace(method, solver=RadauCG(cg.A, cg.M, cg.kept, self.lambda_min or 1.0))
+    def attach_monitor(self, method: Method) -> Method:
+        return method.watched_by(GaussRadau(self.lambda_min or 1.0))
 
-    def stopping_rule(self, goal: Goal, error_tol: float) -> Goal:
-        return goal._replace(seen=error_tol / self.stretch)
+    def stopping_rule(self, stop: Stop, b: Values) -> Stop:
+        assert stop.error_tol is not None
+        return stop.replace(reading_tol=stop.error_tol / self.stretch)
 
     def _bounds(self, solved: Solved) -> tuple[Values, Values]:
         """CG's bounds, widened by the gap between its recurred residual and the true one."""
-        matrix, M, run = solved.method.matrix, solved.method.options.preconditioner, solved.run
+        matrix, M, run = solved.method.matrix, solved.method.preconditioner, solved.run
         signs = np.sign(along_rows(fixed_vector(matrix.n, 2), solved.b))
         rounding = 2 * matrix.precision * signs * (matrix.magnitudes(run.x) + xp.abs(solved.b))
-        gaps = constant((run.residual - run.extra.residual, rounding))
+        gaps = constant((run.residual - run.findings.residual, rounding))
         sizes = (norm(gap) if M is None else energy_norm(gap, M.times(gap)) for gap in gaps)
         slack = self.stretch * sum(sizes) / np.sqrt(self.lambda_min or 1.0)
-        lower = run.extra.lower_energy if self.norm == "energy" else run.extra.lower_euclidean
+        lower = run.findings.lower_energy if self.norm == "energy" else run.findings.lower_euclidean
         # The lower bound can be exact, so it too must give way to rounding.
-        return xp.maximum((1 - 1e-6) * lower - slack, 0.0), self.stretch * run.extra.upper + slack
+        return xp.maximum(
+            (1 - 1e-6) * lower - slack, 0.0
+        ), self.stretch * run.findings.upper + slack
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         lower, upper = self._bounds(solved)
@@ -189,4 +192,4 @@ def _diagonal(M: Matrix | None) -> Values | None:
         return np.ones(1)
     if M.entries is None or M.diagonal is None:
         return None
-    return M.diagonal if (M.entries != 0).sum() == np.count_nonzero(M.diagonal) else None
+    return M.diagonal.real if (M.entries != 0).sum() == np.count_nonzero(M.diagonal) else None

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-from calsolve.inference.experiments.examples import Examples
+from calsolve.inference.core.examples import Examples
+from calsolve.inference.core.laws import Draws, ErrorBar
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Draws
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.request import Request
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import Values
 
@@ -34,8 +33,8 @@ class Rank(ExtraSolves):
     default_k: ClassVar[int] = 19
 
     @classmethod
-    def learn_from(cls, examples: Examples, request: Request) -> Self:
-        return cls(**cls.observe(examples, request))
+    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
+        return cls(**cls.observe(examples, plan))
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         return ErrorBar(Ranks(per_column(self.norms, solved)))

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from calsolve.inference import conjugate
-from calsolve.inference.experiments.examples import Example, Examples
-from calsolve.inference.priors.envelope import STRANGER, Envelope, features_of
+from calsolve.inference.core.examples import Example, Examples
+from calsolve.inference.core.laws import ErrorBar, LogStudent
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.priors.envelope import OUTSIDE_FAMILY, Envelope, features_of
 from calsolve.inference.priors.extra_solves import per_column
 from calsolve.inference.priors.featured import Featured
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import LogStudent
-from calsolve.inference.solve.outcome import Solved
-from calsolve.inference.solve.quantity import QuantityError, outputs
-from calsolve.inference.solve.request import Request
+from calsolve.inference.priors.quantity import QuantityError, outputs
 from calsolve.linalg.tracing import refuted, require_concrete, xp
 from calsolve.linalg.types import VectorFunction
 from calsolve.linalg.vectors import Values
@@ -42,20 +41,20 @@ class Regression(Featured):
     function: VectorFunction | None = None
 
     @staticmethod
-    def model(data: "Experiment", request: Request) -> None:
+    def model(data: "Experiment", plan: Plan) -> None:
         from calsolve.models.regression import of_experiment
 
-        of_experiment(data, request.prior_on_scale)
+        of_experiment(data, plan.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", request: Request) -> dict[str, Any]:
+    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
         assert data.log_error is not None
-        fit = conjugate.regression(data.features, data.log_error, request.alpha, request.beta)
+        fit = conjugate.regression(data.features, data.log_error, plan.alpha, plan.beta)
         return {"s": fit.scale.law}
 
     @classmethod
-    def learn_from(cls, examples: Examples, request: Request) -> Self:
-        rows, values, gaps, g = [], [], [], request.quantity
+    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
+        rows, values, gaps, g = [], [], [], plan.quantity
 
         def visit(example: Example) -> None:
             require_concrete(
@@ -68,11 +67,9 @@ class Regression(Featured):
                 values.append(np.atleast_2d(outputs(g, x)))
                 gaps.append(outputs(g, x + example.error) - values[-1])
 
-        fields = cls.observe(examples, request, visit)
+        fields = cls.observe(examples, plan, visit)
         features = np.concatenate(rows)
-        learnt = cls(
-            **fields, features=features, alpha=request.alpha, beta=request.beta, function=g
-        )
+        learnt = cls(**fields, features=features, alpha=plan.alpha, beta=plan.beta, function=g)
         if not learnt.problem and learnt.posterior.scale.alpha <= 0:
             raise ValueError(
                 f"'regression' needs more examples than features, but there are {len(features)} "
@@ -99,7 +96,9 @@ class Regression(Featured):
         )
         law = LogStudent(xp.exp(xp.minimum(centre, 700)), width, per_column(np.asarray(df), solved))
         return ErrorBar(
-            law, valid=inside, problem=f"No error bar: {STRANGER}" if refuted(inside) else None
+            law,
+            valid=inside,
+            problem=f"No error bar: {OUTSIDE_FAMILY}" if refuted(inside) else None,
         )
 
     def quantity(self, solved: Solved, bar: ErrorBar) -> "Distribution":

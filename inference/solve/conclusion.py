@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.laws import ErrorBar
+from calsolve.inference.core.solved import ADVICE, Solved, Status
 from calsolve.inference.priors.probes import spare_probes
-from calsolve.inference.solve.calibration import Calibration
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.outcome import ADVICE, Solved, Status, Tolerance
+from calsolve.inference.solve.iteration import meets
 from calsolve.inference.solve.posterior import Posterior
-from calsolve.inference.solve.stopping import meets
-from calsolve.linalg.methods.solver import Flag
+from calsolve.linalg.methods.solver import Flag, Stop
 from calsolve.linalg.tracing import exported, is_traced, on_host, refuted, xp
 from calsolve.linalg.vectors import Mask, divide
 
@@ -36,7 +36,7 @@ _SETTLED = (
 def conclude(
     solved: Solved,
     calibration: Calibration,
-    tolerance: Tolerance,
+    stop: Stop,
     applies: Mask = True,
     remarks: tuple[str, ...] = (),
 ) -> Posterior:
@@ -45,7 +45,7 @@ def conclude(
     notes = [*remarks, *([bar.problem] if bar.problem else calibration.notes)]
     doubts = (
         [calibration.stopping_note]
-        if tolerance.error is not None and calibration.stopping_note
+        if stop.error_tol is not None and calibration.stopping_note
         else []
     )
     if (precision := solved.method.matrix.precision) > INEXACT:
@@ -56,13 +56,18 @@ def conclude(
     if is_traced(solved.run, bar):
         return Posterior(solved, bar, exact, calibration, Status.TRACED, (*notes, *doubts))
 
-    statuses = solved.statuses(meets(solved, tolerance, bar) if tolerance.given else None)
+    statuses = solved.statuses(meets(solved, stop, bar) if stop.has_tolerance else None)
     status = max(statuses + [Status.UNCERTIFIED] * refuted(bar.valid), key=list(Status).index)
     notes = [ADVICE[status], *notes] if status in ADVICE else notes
-    if status == Status.CONVERGED and calibration.serves_any_iterate and 0 < tolerance.rtol <= 1e-3:
+    if (
+        status == Status.CONVERGED
+        and calibration.serves_any_iterate
+        and stop.rtol
+        and stop.rtol <= 1e-3
+    ):
         size = solved.run.x_norm
         share = divide(bar.lower(bar.law.quantile(0.5)), size, size > 0).max()
-        doubts += [_MISLEADING.format(share)] * bool(share > max(0.01, 100 * tolerance.rtol))
+        doubts += [_MISLEADING.format(share)] * bool(share > max(0.01, 100 * stop.rtol))
     return Posterior(solved, on_host(bar), exact, calibration, status, (*notes, *doubts))
 
 
@@ -90,7 +95,7 @@ def _settle(solved: Solved, bar: ErrorBar, norm: str) -> ErrorBar:
     A tiny residual alone would not do: the error can be the condition number times larger.
     """
     matrix, run, done = solved.method.matrix, solved.run, solved.at_rounding_level
-    if matrix.transposed is None:
+    if matrix.adjoint is None:
         return bar
     probes = matrix.once(spare_probes)
     check = probes.error_bar(solved)

@@ -4,43 +4,34 @@ from __future__ import annotations  # so that help() shows the names of the alia
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING
+from typing import Unpack
 
 import numpy as np
 
 from calsolve.inference import conjugate, seeds
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.plan import Plan, Prior, PriorOptions, lists_options
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.system import System
 from calsolve.inference.priors import CALIBRATIONS
-from calsolve.inference.priors.choice import Choice
+from calsolve.inference.priors.choice import choose
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.calibration import Calibration
 from calsolve.inference.solve.conclusion import conclude
-from calsolve.inference.solve.fallback import persevere
-from calsolve.inference.solve.learning import learn
-from calsolve.inference.solve.outcome import Solved, Tolerance
+from calsolve.inference.solve.iteration import run_until, switch_if_indefinite
 from calsolve.inference.solve.posterior import Posterior
-from calsolve.inference.solve.problem import Problem
-from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import Prior, Request, Solutions
-from calsolve.inference.solve.stopping import run_until
 from calsolve.linalg import checks
-from calsolve.linalg.methods.binding import Method, as_preconditioner
+from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.methods.solver import Stop
+from calsolve.linalg.operators.matrix import Matrix, Tally
+from calsolve.linalg.operators.preconditioner import as_preconditioner
 from calsolve.linalg.tracing import concrete_unless, refuted, require_concrete
-from calsolve.linalg.types import (
-    ArrayLike,
-    MatrixLike,
-    MethodLike,
-    PreconditionerLike,
-    Solves,
-    VectorFunction,
-)
-from calsolve.linalg.vectors import EPS, Mask
-
-if TYPE_CHECKING:
-    from numpyro.distributions import Distribution
+from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
+from calsolve.linalg.vectors import EPS, Mask, is_complex
 
 DEFAULT_RTOL = 1e-5
 
 
+@lists_options
 def solve(
     A: MatrixLike,
     b: ArrayLike,
@@ -55,23 +46,15 @@ def solve(
     error_tol: float | None = None,
     reorthogonalize: bool = False,
     restart: int | None = None,
-    k: int | None = None,
-    solutions: Solutions | None = None,
-    alpha: float = 0.0,
-    beta: float = 0.0,
-    point: str | None = None,
-    scale_prior: Distribution | None = None,
-    rhs: ArrayLike | None = None,
-    probe_solver: VectorFunction | Solves | None = None,
-    probe_steps: int | None = None,
     seed: Seed = 0,
     nullspace: ArrayLike | None = None,
+    **options: Unpack[PriorOptions],
 ) -> Posterior:
     """Solve Ax = b approximately, with a distribution for the error.
 
     Args:
         A: A NumPy or JAX array, a SciPy or JAX sparse matrix, a SciPy ``LinearOperator``, or a
-            JAX function of one vector.
+            function of one vector. It may be complex, and so may b.
         b: Shaped (n,) or (n, j).
         method: A name such as "cg" or "gmres", or your own pair (V, W). The default is CG for a
             symmetric matrix with a positive diagonal, and GMRES otherwise. If CG finds the
@@ -93,10 +76,13 @@ def solve(
         reorthogonalize: Keep CG's residuals orthogonal, at the cost of storing them.
         restart: Restart GMRES after this many steps. By default it restarts only when it runs to
             a tolerance, after 30 to 500 steps as memory allows.
-        k, solutions, alpha, beta, point, scale_prior, rhs, probe_solver, probe_steps, seed: As
-            for :func:`calibrate`, which alone takes ``quantity``, ``lambda_min`` and ``norm``.
+        seed: An integer or a JAX key, for the calibration's random draws.
         nullspace: For a singular A, a basis of its null space, shaped (n,) or (n, d). x* is then
             the solution orthogonal to it, and b must lie in the range of A.
+        options: Those of the calibration, such as ``k``, as for :func:`calibrate`.
+
+    Returns:
+        A :class:`Posterior`, with the iterate as ``mean`` and an ``error_interval``.
 
     Inside ``jit``, ``vmap`` or ``grad``, values cannot be checked, and the status is "traced".
     A solve that converges is differentiated as A⁻¹b, and a truncated one through its steps.
@@ -107,30 +93,24 @@ def solve(
     >>> post.mean.shape, post.steps, post.status.value
     ((64,), 5, 'truncated')
     """
-    request = Request(
-        k, seed, alpha, beta, point, solutions, scale_prior, rhs, probe_solver, probe_steps
-    )
-    choice = Choice.of(calibration, request)
-    recipe = _completed(
-        Recipe(method, steps, preconditioner, reorthogonalize, restart, nullspace), choice
-    )
-    problem = Problem.of(A, b, x0, recipe)
-    recipe, remarks = _with_remembered_jacobi(recipe, problem, choice), _on_unused_seed(choice)
-    tolerance = _tolerance(rtol, atol, error_tol, recipe, choice)
-    choice = choice._replace(request=choice.request._replace(x0=problem.x0))
-
-    bound, valid = _bind(problem, recipe, choice, tolerance)
-    # One that is learnt from solves like this one has to wait for the method and its steps.
-    learnt = choice.ready or (None if choice.kind.per_method else learn(choice, bound))
-    if learnt and learnt.problem and tolerance.error is not None:  # there is no bound to meet
-        tolerance = Tolerance(tolerance.rtol or DEFAULT_RTOL, tolerance.atol)
-    with concrete_unless(bound.solver, problem.b, problem.x0, choice.request):
-        solved, notes = _run(problem, bound, tolerance, learnt, recipe.method is None)
-        if tolerance.given and (choice.kind.per_method or choice.kind.counts_directions):
-            solved = _with_equal_steps(solved, choice)
-        learnt = _fitted_to(solved, choice, learnt, tolerance)
-        solved = learnt.describe(solved, A)
-        return conclude(solved, learnt, tolerance, valid, problem.notes + remarks + notes)
+    spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
+    plan = choose(calibration, Plan.of(spec, seed, options, A))
+    stop, remarks = _tolerances(rtol, atol, error_tol, plan), _on_unused_seed(plan)
+    with Tally() as tally:
+        system = System.of(A, b, x0, plan.spec)
+        bound, valid = _bind(system, plan, stop)
+        plan, stop = plan._replace(x0=system.x0), stop.replace(steps=bound.steps)
+        # One that is learnt from solves like this one has to wait for the steps that are taken.
+        learnt = plan.ready or (None if plan.kind.per_method else plan.learn(bound))
+        if learnt and learnt.problem and stop.error_tol is not None:  # there is no bound to meet
+            stop = stop.replace(rtol=stop.rtol or DEFAULT_RTOL, error_tol=None)
+        with concrete_unless(bound.solver, system.b, plan.arrays):
+            solved, notes = _run(system, bound, stop, plan, learnt)
+            learnt = _fitted_to(solved, plan, learnt, stop)
+            post = conclude(
+                learnt.describe(solved, A), learnt, stop, valid, system.notes + remarks + notes
+            )
+    return post if solved.traced else dataclasses.replace(post, _products=tally.products)
 
 
 def certify(
@@ -158,8 +138,8 @@ def certify(
     if not (calibration is None or getattr(calibration, "serves_any_iterate", False)):
         raise ValueError("certify needs the result of calibrate(A, 'probes').")
     checks.require_aligned(A, b=b, x=x)
-    b = checks.real_array("b", b)
-    b = checks.vectors("b", b, b.shape[0] if b.ndim else 1)
+    b = checks.finite_array("b", b)
+    b = checks.system_vectors("b", b, b.shape[0] if b.ndim else 1)
     x, own = (
         checks.initial_guess(x, b, "x"),
         seed if calibration else seeds.derived(seed, "certify"),
@@ -169,32 +149,9 @@ def certify(
     )
 
 
-def _completed(recipe: Recipe, choice: Choice) -> Recipe:
-    """The recipe, with a ready calibration's choices where the user made none."""
-    recipe, ready = choice.with_default_method(recipe), choice.ready
-    if ready is None:
-        return recipe
-    return recipe.following(ready.method)._replace(
-        steps=ready.steps if recipe.steps is None else recipe.steps,
-        nullspace=ready.nullspace if recipe.nullspace is None else recipe.nullspace,
-    )
-
-
-def _with_remembered_jacobi(recipe: Recipe, problem: Problem, choice: Choice) -> Recipe:
-    """The recipe with Jacobi's preconditioner, if it has none and the calibration had that."""
-    theirs, matrix = choice.ready and choice.ready.preconditioner, problem.matrix
-    if recipe.preconditioner is not None or not theirs or len(theirs.product) != matrix.n:
-        return recipe
-    jacobi = matrix.jacobi and as_preconditioner("jacobi", matrix, recipe.method)
-    if not jacobi or refuted(jacobi.original.matches(theirs, 1e-10)):
-        return recipe
-    return recipe._replace(preconditioner="jacobi")
-
-
-def _on_unused_seed(choice: Choice) -> tuple[str, ...]:
+def _on_unused_seed(plan: Plan) -> tuple[str, ...]:
     """A warning and a note if a seed was given that the ready calibration was not made with."""
-    seed = choice.request.seed
-    if not choice.ready or (isinstance(seed, int) and seed in (0, choice.ready.seed)):
+    if not plan.ready or (isinstance(plan.seed, int) and plan.seed in (0, plan.ready.seed)):
         return ()
     note = (
         "seed has no effect beside a ready calibration, whose random draws are already made. For "
@@ -204,52 +161,75 @@ def _on_unused_seed(choice: Choice) -> tuple[str, ...]:
     return (note,)
 
 
-def _tolerance(
-    rtol: float | None, atol: float | None, error_tol: float | None, recipe: Recipe, choice: Choice
-) -> Tolerance:
-    tolerance = Tolerance.of(rtol, atol, error_tol)
-    if error_tol is not None and not choice.kind.can_stop():
+def _tolerances(
+    rtol: float | None, atol: float | None, error_tol: float | None, plan: Plan
+) -> Stop:
+    """The checked tolerances, with the default if nothing else would end the solve."""
+    given = {"rtol": rtol, "atol": atol, "error_tol": error_tol}
+    relative, absolute, error = (
+        x if x is None else checks.non_negative(name, x) for name, x in given.items()
+    )
+    if error is not None and not plan.kind.can_stop():
         able = ", ".join(repr(name) for name, kind in CALIBRATIONS.items() if kind.can_stop())
         raise ValueError(
-            f"error_tol needs a bound that holds at every step, and {choice.name!r} has none. "
+            f"error_tol needs a bound that holds at every step, and {plan.name!r} has none. "
             f"These have: {able}."
         )
-    if tolerance.given or recipe.has_length:
-        return tolerance
-    return Tolerance(DEFAULT_RTOL if rtol is None else EPS)
+    stop = Stop(0, relative or None, absolute or None, error)
+    if stop.has_tolerance or plan.spec.has_length:
+        return stop
+    return Stop(0, DEFAULT_RTOL if rtol is None else EPS)
 
 
-def _bind(
-    problem: Problem, recipe: Recipe, choice: Choice, tolerance: Tolerance
-) -> tuple[Method, Mask]:
+def _bind(system: System, plan: Plan, stop: Stop) -> tuple[Method, Mask]:
     """The method, and the verdict of all checks that had to wait for traced values."""
-    matrix, ready = problem.matrix, choice.ready
-    valid = problem.valid & (ready.require_matrix(matrix) if ready else True)
-    method = recipe.bind(matrix, max(10 * matrix.n, 100), tolerance.given)
-    method = choice.kind.prepare(method, choice.request.k)
-    steps = method.solver.cap(method.options.steps)
-    if choice.kind.counts_directions and not tolerance.given:
-        conjugate.degrees_of_freedom(matrix.rank, int(method.solver.dimension(steps)))
-    if ready and not (tolerance.given and ready.per_method):
-        valid = valid & ready.require_solve(method, steps)
+    matrix, ready, spec = (
+        system.matrix,
+        plan.ready,
+        plan.spec._replace(has_tolerance=stop.has_tolerance),
+    )
+    valid = system.valid & (ready.require_matrix(matrix) if ready else True)
+    if ready and spec.preconditioner is None and _was_made_with_jacobi(ready, matrix, spec):
+        spec = spec._replace(preconditioner="jacobi")
+    takes_complex = is_complex(system.b, system.x0)
+    method = spec.bind(matrix, max(10 * matrix.n, 100), takes_complex)
+    plan.kind.require_field(takes_complex or method.is_complex)
+    method = plan.kind.prepare(method, plan.k)
+    if plan.kind.counts_directions and not stop.has_tolerance:
+        conjugate.degrees_of_freedom(matrix.rank, int(method.solver.dimension(method.steps)))
+    if ready and not (stop.has_tolerance and ready.per_method):
+        valid = valid & ready.require_solve(method, method.steps)
     return method, valid
 
 
+def _was_made_with_jacobi(ready: Calibration, matrix: Matrix, spec: MethodSpec) -> bool:
+    theirs = ready.preconditioner
+    if not theirs or len(theirs.product) != matrix.n or not matrix.jacobi:
+        return False
+    jacobi = as_preconditioner("jacobi", matrix, spec.method)
+    return not refuted(jacobi.original.matches(theirs, 1e-10))
+
+
 def _run(
-    problem: Problem,
-    method: Method,
-    tolerance: Tolerance,
-    learnt: Calibration | None,
-    may_switch: bool,
+    system: System, method: Method, stop: Stop, plan: Plan, learnt: Calibration | None
 ) -> tuple[Solved, tuple[str, ...]]:
+    """The finished solve, and a note if the default method had to be changed."""
+
     def attempt(method: Method) -> Solved:
-        return run_until(method, problem.b, problem.x0, tolerance, learnt)
+        return run_until(method, system, stop, learnt)
 
-    method = learnt.equip(method) if learnt else method
-    return persevere(method, attempt) if may_switch else (attempt(method), ())
+    if method.is_complex or is_complex(system.x0):
+        system = dataclasses.replace(system, b=system.b.astype(complex))
+    method = learnt.attach_monitor(method) if learnt else method
+    solved, notes = (
+        switch_if_indefinite(method, attempt) if plan.spec.method is None else (attempt(method), ())
+    )
+    if stop.has_tolerance and (plan.kind.per_method or plan.kind.counts_directions):
+        solved = _with_equal_steps(solved, plan)
+    return solved, notes
 
 
-def _with_equal_steps(solved: Solved, choice: Choice) -> Solved:
+def _with_equal_steps(solved: Solved, plan: Plan) -> Solved:
     """One calibration serves all columns only if they take equally many steps, known beforehand."""
     require_concrete(
         solved.run,
@@ -257,7 +237,7 @@ def _with_equal_steps(solved: Solved, choice: Choice) -> Solved:
         "must know the number of steps.",
     )
     most, method = int(solved.steps.max()), solved.method
-    if choice.kind.reads_features:
+    if plan.kind.reads_features:
         method = method.observed(most)
     elif np.all((solved.steps == most) | solved.at_rounding_level):
         return solved
@@ -266,18 +246,15 @@ def _with_equal_steps(solved: Solved, choice: Choice) -> Solved:
     return dataclasses.replace(solved, method=method, cap=most, run=run)
 
 
-def _fitted_to(
-    solved: Solved, choice: Choice, learnt: Calibration | None, tolerance: Tolerance
-) -> Calibration:
+def _fitted_to(solved: Solved, plan: Plan, learnt: Calibration | None, stop: Stop) -> Calibration:
     """The calibration for the steps that were taken: learnt now, or checked now."""
-    if learnt and not (tolerance.given and learnt.per_method):
+    if learnt and not (stop.has_tolerance and learnt.per_method):
         return learnt
-    steps = int(solved.steps.max()) if tolerance.given else solved.cap
+    steps = int(solved.steps.max()) if stop.has_tolerance else solved.cap
     if learnt is None:
-        fewer = tolerance.given and solved.is_solved  # the model is not used, but must be defined
-        return learn(
-            choice, solved.method, min(steps, solved.method.matrix.rank - 1) if fewer else steps
-        )
+        if stop.has_tolerance and solved.is_solved:  # the model is not used, but must be defined
+            steps = min(steps, solved.method.matrix.rank - 1)
+        return plan.learn(solved.method, steps)
     if not solved.is_solved:
         learnt.require_solve(solved.method, steps)
     return learnt

@@ -1,15 +1,19 @@
 """The error interval against the step."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.probes import spare_probes
 from calsolve.inference.solve.conclusion import conclude
-from calsolve.inference.solve.outcome import Tolerance
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.linalg import checks
+from calsolve.linalg.methods.refinement import with_iterate
+from calsolve.linalg.methods.solver import Flag, Run, Stop
+from calsolve.linalg.monitors.snapshots import Snapshots
 from calsolve.linalg.types import ArrayLike
 from calsolve.linalg.vectors import Values, norm
 
@@ -34,12 +38,28 @@ def history(post: Posterior, level: float, truth: ArrayLike | None = None) -> Hi
     solved.method.require_unchanged()
     if not probes.serves_any_iterate:
         probes = solved.method.matrix.once(spare_probes)
-    steps, none = np.unique(np.linspace(0, post.steps, POINTS).round().astype(int)), Tolerance()
+    steps = np.unique(np.linspace(0, post.steps, POINTS).round().astype(int))
     exact = None if truth is None else checks.initial_guess(truth, solved.b, "truth")
     rows = []
-    for m in steps.tolist():
-        run = solved.method.run(solved.b, solved.x0, m)
-        low, high = conclude(replace(solved, cap=m, run=run), probes, none).error_interval(level)
+    for m, run in zip(steps.tolist(), _shorter_runs(solved, steps.tolist()), strict=True):
+        low, high = conclude(replace(solved, cap=m, run=run), probes, Stop(m)).error_interval(level)
         rows.append([low, high, high if exact is None else norm(exact - run.x)])
     low, high, error = np.array(rows).reshape(len(steps), 3, -1).swapaxes(0, 1)
     return History(steps, low, high, None if exact is None else error)
+
+
+def _shorter_runs(solved: Solved, steps: list[int]) -> Iterator[Run]:
+    """The solve as it stood after each of ``steps``: from one watched run, if the method allows."""
+    method, matrix, b, x0 = solved.method, solved.method.matrix, solved.b, solved.x0
+    if (
+        not method.solver.has_iterates or matrix.may_be_uneven
+    ):  # penalty rows make a run start again
+        yield from (method.run(b, x0, m) for m in steps)
+        return
+    end = method.watched_by(Snapshots(tuple(steps))).run(b, x0, steps[-1])
+    for m, change in zip(steps, end.findings, strict=True):
+        x, going = matrix.project(change if x0 is None else x0 + change), m < end.steps
+        run = with_iterate(matrix, b, end, np.where(going, x, end.x))
+        yield run.replace(
+            steps=np.minimum(m, end.steps), flag=np.where(going, Flag.RUNNING, end.flag)
+        )

@@ -2,37 +2,31 @@
 
 from __future__ import annotations  # so that help() shows the names of the aliases
 
+import dataclasses
 import functools
 import warnings
-from typing import TYPE_CHECKING
+from typing import Unpack
 
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.examples import size_from
+from calsolve.inference.core.plan import Plan, Prior, PriorOptions, lists_options
 from calsolve.inference.experiments import family
-from calsolve.inference.experiments.examples import size_from
 from calsolve.inference.experiments.family import Family
-from calsolve.inference.mcmc.settings import SamplerOptions
-from calsolve.inference.priors.choice import Choice
+from calsolve.inference.priors.choice import choose
 from calsolve.inference.progress import reporting
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.calibration import Calibration
-from calsolve.inference.solve.fallback import gives_up
-from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import FeatureFunction, Prior, Request, Solutions
 from calsolve.linalg import checks
-from calsolve.linalg.methods.binding import Method, successor
-from calsolve.linalg.tracing import concrete_unless
+from calsolve.linalg.methods.binding import MethodSpec
+from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.types import (
     ArrayLike,
     MatrixLike,
     MethodLike,
     PreconditionerLike,
-    Solves,
-    VectorFunction,
 )
 
-if TYPE_CHECKING:
-    from numpyro.distributions import Distribution
 
-
+@lists_options
 def calibrate(
     A: MatrixLike | Family,
     calibration: str | Prior = "probes",
@@ -43,23 +37,10 @@ def calibrate(
     preconditioner: PreconditionerLike | None = None,
     reorthogonalize: bool = False,
     restart: int | None = None,
-    k: int | None = None,
-    solutions: Solutions | None = None,
-    alpha: float = 0.0,
-    beta: float = 0.0,
-    point: str | None = None,
-    scale_prior: Distribution | None = None,
-    rhs: ArrayLike | None = None,
-    probe_solver: VectorFunction | Solves | None = None,
-    probe_steps: int | None = None,
     seed: Seed = 0,
     n: int | None = None,
     nullspace: ArrayLike | None = None,
-    quantity: VectorFunction | None = None,
-    lambda_min: float | None = None,
-    norm: str | None = None,
-    features: FeatureFunction | None = None,
-    sampler: SamplerOptions | None = None,
+    **options: Unpack[PriorOptions],
 ) -> Calibration:
     """Learn the scale of the error once, for any number of solves with this matrix or family.
 
@@ -69,8 +50,8 @@ def calibrate(
             :func:`solve`. "probes" needs none of them, but uses the preconditioner if there is one.
         calibration: The name of a statistical model, or a NumPyro model of your own, as described
             under :func:`experiment`. NUTS then runs here, once.
-        k: The number of probes (8), of extra solves (1 to 30, by model), or of extra steps (5).
-            Of a family, all systems are used by default.
+        k: The number of probes (8, or 4 if A is complex), of extra solves (1 to 30, by model), or
+            of extra steps (5). Of a family, all systems are used by default.
         solutions: Solutions like those that you expect: an array shaped (k, n), a function from
             a JAX key to one vector, or a NumPyro distribution. The default is N(x0, I). "probes"
             uses them only for the direction of the error.
@@ -100,58 +81,40 @@ def calibrate(
     >>> calibrate(calsolve.linalg.poisson(8), "null_scale", method="cg", steps=10)
     Calibration('null_scale', k=1, method=cg, steps=10, seed=0, products=12)
     """
-    request = Request(
-        k, seed, alpha, beta, point, solutions, scale_prior, rhs, probe_solver, probe_steps
-    )
-    request = request._replace(quantity=quantity, lambda_min=lambda_min, norm=norm)
-    choice = Choice.of(
-        calibration, request._replace(features=features, A=features and A, sampler=sampler)
-    )
-    recipe = Recipe(method, steps, preconditioner, reorthogonalize, restart, nullspace)
-    recipe = choice.with_default_method(recipe)
-    if choice.ready:
+    spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
+    plan = choose(calibration, Plan.of(spec, seed, options, A))
+    if plan.ready:
         raise TypeError(
             "calibration must be a name or a model. This one is ready: pass it to solve."
         )
-    if choice.kind.per_method and not recipe.has_length:
+    if plan.kind.per_method and not spec.has_length:
         raise ValueError(
-            f"{choice.name!r} is learnt from solves like yours, so it needs their number of steps."
+            f"{plan.name!r} is learnt from solves like yours, so it needs their number of steps."
         )
-    with reporting(f"calibrating {choice.name}"):
+    with reporting(f"calibrating {plan.name}"), Tally() as tally:
         if isinstance(A, Family):
-            request = choice.request
-            prepare = functools.partial(choice.kind.prepare, k=request.k)
-            examples = family.examples(A, recipe, request, prepare, x0)
-            learnt = choice.kind.learn_from(examples, request)
+            prepare = functools.partial(plan.kind.prepare, k=plan.k)
+            learnt = plan.kind.learn_from(family.examples(A, plan, prepare, x0), plan)
         else:
-            learnt = _on_matrix(A, n, x0, recipe, choice)
+            learnt = _on_matrix(A, n, x0, plan)
     if learnt.problem:
         warnings.warn(learnt.problem, RuntimeWarning, stacklevel=2)
-    return learnt
+    return dataclasses.replace(learnt, products=tally.products)
 
 
-def _on_matrix(
-    A: MatrixLike, n: int | None, x0: ArrayLike | None, recipe: Recipe, choice: Choice
-) -> Calibration:
-    matrix, kind = recipe.matrix(A, size_from(n, x0, choice.request.solutions, recipe)), choice.kind
+def _on_matrix(A: MatrixLike, n: int | None, x0: ArrayLike | None, plan: Plan) -> Calibration:
+    """Calibrate for one matrix, with the method that a solve would end up using."""
+    kind, spec = plan.kind, plan.spec._replace(has_tolerance=not plan.kind.per_method)
+    matrix = spec.matrix(A, size_from(n, x0, plan.solutions, spec))
     if x0 is not None:
-        choice = choice._replace(
-            request=choice.request._replace(x0=checks.vectors("x0", x0, matrix.n))
-        )
-    method = kind.prepare(recipe.bind(matrix, 1, not kind.per_method), choice.request.k)
-    learnt = learn(choice, method)
-    may_switch = recipe.method is None and kind.per_method
-    while may_switch and learnt.problem and gives_up(method, method.options.steps):
-        method = kind.prepare(successor(method), choice.request.k)
-        learnt = learn(choice, method)
-    return learnt
-
-
-def learn(choice: Choice, method: Method, steps: int | None = None) -> Calibration:
-    """Calibrate for a bound method. This is done at once, even if the user's b is traced."""
-    request = choice.request
-    if request.solutions is None:  # x0 is then of no account, and may be traced
-        request = request._replace(x0=None)
-    steps = method.solver.cap(method.options.steps) if steps is None else steps
-    with concrete_unless(method.solver, request):
-        return choice.kind.learn(method, steps, request)
+        plan = plan._replace(x0=checks.system_vectors("x0", x0, matrix.n))
+    method = spec.bind(matrix)
+    kind.require_field(method.is_complex)
+    while True:
+        method = kind.prepare(method, plan.k)
+        learnt = plan.learn(method)
+        Tally.add(learnt.products)
+        may_switch = spec.method is None and kind.per_method and learnt.problem
+        if not (may_switch and method.finds_indefinite(method.steps)):
+            return learnt
+        method = method.successor()

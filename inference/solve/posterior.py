@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from calsolve.inference import seeds
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.laws import ErrorBar, Law
+from calsolve.inference.core.solved import Solved, Status
+from calsolve.inference.core.spread import Orthogonal, Spread
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.calibration import Calibration
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.laws import Law
-from calsolve.inference.solve.outcome import Solved, Status
-from calsolve.inference.solve.spread import Orthogonal, Spread
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import jax, jnp
 from calsolve.linalg.tracing import concrete_unless, exported, map_rows, refuted, xp
 from calsolve.linalg.types import ArrayLike, PerColumn, VectorFunction
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.vectors import Numbers, Values, is_complex
 
 if TYPE_CHECKING:
     from os import PathLike
@@ -57,6 +56,8 @@ class Posterior:
     calibration: Calibration
     status: Status
     notes: tuple[str, ...]
+    _products: Numbers | None = None
+    """Every product of the solve. Inside ``jit``, and in old files, only the method's are known."""
 
     @cached_property
     def mean(self) -> Values:
@@ -77,10 +78,14 @@ class Posterior:
 
     @property
     def products(self) -> Products:
-        """What the solve cost, and what its calibration cost once."""
-        return Products(
-            exported(self._solved.run.products.sum()), exported(self.calibration.products)
-        )
+        """The products with A or Aᴴ: those of the solve with its checks, and of its calibration."""
+        own = self._solved.run.products.sum() if self._products is None else self._products
+        return Products(exported(own), exported(self.calibration.products))
+
+    @property
+    def backend(self) -> str | None:
+        """Where the solve ran: "kernels", "numpy" or "jax". Older saved files do not say."""
+        return self._solved.run.backend
 
     @property
     def norm(self) -> str:
@@ -193,7 +198,7 @@ class Posterior:
     def plot(self, level: float = 0.9, *, truth: ArrayLike | None = None) -> "Figure":
         """Plot the error interval against the step, and the true error if ``truth`` is x*.
 
-        This repeats the solve at up to 25 lengths.
+        This repeats the solve: once, or for GMRES at up to 25 lengths.
         """
         figure: Figure = resolve_name("calsolve.plots.history:plot_history")(self, level, truth)
         return figure
@@ -210,6 +215,11 @@ class Posterior:
     @cached_property
     def _spreads(self) -> list[Spread]:
         solved = self._solved
+        if is_complex(solved.b):
+            raise TypeError(
+                "The system is complex, and only the norm of its error is known. For std and "
+                "samples, solve its real form of twice the size."
+            )
         solved.method.require_unchanged()
         with concrete_unless(self._bar, solved.run):
             spreads = [self.calibration.spread(column) for column in solved.columns()]

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.sparse.linalg import splu
 
+from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.calibration import Calibration
 from calsolve.inference.solve.driver import solve
 from calsolve.linalg.systems import Heating
 from calsolve.linalg.vectors import Values

@@ -15,7 +15,7 @@ from calsolve.inference.validation import intervals, trees
 from calsolve.inference.validation.exact import LEVELS, RESOLUTION, tiny_projection
 from calsolve.inference.validation.verdict import Agreement, Check, NotApplicable
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.cg_radau import MARGIN
+from calsolve.linalg.monitors.radau import MARGIN
 from calsolve.linalg.vectors import Values
 
 CERTIFICATES = 5
@@ -25,16 +25,16 @@ def _truncated(
     method: Method, name: str, seed: int, k: int | None = None
 ) -> tuple[Posterior, Values]:
     A, x = method.matrix, seeds.normal(seed, "solution", (method.matrix.n,))
-    post = solve(A, A.times(x), method="cg", steps=method.options.steps, calibration=name, k=k)
+    post = solve(A, A.times(x), method="cg", steps=method.steps, calibration=name, k=k)
     if post.status != "truncated":
-        raise NotApplicable(f"A solve of {method.options.steps} steps ends as {post.status.value}.")
+        raise NotApplicable(f"A solve of {method.steps} steps ends as {post.status.value}.")
     return post, x
 
 
 def _true_drop(post: Posterior, x: Values, method: Method) -> Agreement:
     """The lower bound must be the root of what the steps ahead really take off eᵀAe."""
     A = method.matrix
-    later = method.run(A.times(x), None, post.products.solve - 1).x
+    later = method.run(A.times(x), None, int(post._solved.run.products) - 1).x
     now, then = (intervals.size_of(x - iterate, A, "energy") for iterate in (post.mean, later))
     # Rounding makes two runs of CG drift apart, but by little beside the error now.
     gap = abs(post.lower_bound**2 - (now**2 - then**2)) / now**2
@@ -45,7 +45,7 @@ def lookahead(method: Method, seed: int) -> list[Check | Agreement]:
     post, x = _truncated(method, "lookahead", seed)
     one, _ = _truncated(method, "lookahead", seed, k=1)
     levels = scipy.stats.chi(1, scale=one.lower_bound).cdf([one.error_bound(x) for x in LEVELS])
-    steps = abs(one.products.solve - method.options.steps - 2)  # the true residual takes one
+    steps = abs(int(one._solved.run.products) - method.steps - 2)  # the true residual takes one
     return [
         _true_drop(post, x, method),
         intervals.against_draws(post, prior("lookahead"), {}, seed),
@@ -74,7 +74,7 @@ def radau(method: Method, seed: int) -> list[Check | Agreement]:
             raise NotApplicable(ready.problem)
         # What CG leaves of noise is smooth, and on that the bound is tightest.
         noise = rng.standard_normal((A.n, 2))
-        x = np.c_[noise, noise - method.run(A.times(noise), None, method.options.steps).x]
+        x = np.c_[noise, noise - method.run(A.times(noise), None, method.steps).x]
         held = True
         for steps in np.unique(np.geomspace(1, ready.products, 6).astype(int)):
             post = solve(A, A.times(x), steps=int(steps), preconditioner=M, calibration=ready)

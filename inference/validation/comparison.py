@@ -12,23 +12,23 @@ import pandas as pd
 import xarray as xr
 
 from calsolve.inference import conjugate, seeds
-from calsolve.inference.experiments import tables
-from calsolve.inference.experiments.examples import Example, Examples
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.examples import Example, Examples
+from calsolve.inference.core.plan import Plan, Prior, Solutions
+from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.experiments.family import Family
-from calsolve.inference.mcmc.settings import SamplerOptions
-from calsolve.inference.priors.choice import Choice, Priors, by_name
+from calsolve.inference.priors import tables
+from calsolve.inference.priors.choice import Priors, by_name, choose, model_of
 from calsolve.inference.priors.extra_solves import ExtraSolves
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.calibration import Calibration
 from calsolve.inference.solve.driver import solve
 from calsolve.inference.solve.posterior import Posterior
-from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import Prior, Request, Solutions
 from calsolve.inference.validation import folds, scores, trees
 from calsolve.inference.validation.folds import Fold
 from calsolve.inference.validation.trust import ENOUGH
 from calsolve.linalg import poisson
+from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.methods.solver import Flag
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
 from calsolve.linalg.vectors import Values, norm
@@ -117,26 +117,24 @@ def compare(
 
     A prior that cannot be fitted or scored fairly is left out, and ``skipped`` gives the reason.
     """
-    named, request = (
+    spec = MethodSpec(method, steps, preconditioner, nullspace=nullspace)
+    named, plan = (
         by_name(priors),
-        Request(seed=seed, solutions=solutions, sampler=sampler).checked(),
+        Plan(spec, seed=seed, solutions=solutions, sampler=sampler).checked(),
     )
-    recipe = Recipe(method, steps, preconditioner, nullspace=nullspace)
     if isinstance(A, Family):
-        groups = folds.of_family(A, recipe, request)
+        groups = folds.of_family(A, plan)
     else:
-        matrix = recipe.matrix(poisson(20) if A is None else A, n)
-        recipe = (
-            recipe if recipe.has_length else recipe._replace(steps=max(min(20, matrix.n // 4), 1))
-        )
-        groups = folds.of_matrix(matrix, recipe, request)
+        matrix = spec.matrix(poisson(20) if A is None else A, n)
+        spec = spec if spec.has_length else spec._replace(steps=max(min(20, matrix.n // 4), 1))
+        groups = folds.of_matrix(matrix, plan)
     tested = [example for fold in groups for example in fold.tested]
-    data = tables.of_examples(Examples(lambda: iter(tested)), request.seed)
+    data = tables.of_examples(Examples(lambda: iter(tested)), plan.seed)
 
     rows, scored, skipped = {}, {}, {}
     with reporting("comparing", progress) as report:
         for name, prior in track(named, report):
-            rng, choice = seeds.generator(seed, name), Choice.of(prior, Request())
+            rng, choice = seeds.generator(seed, name), choose(prior)
             try:
                 choice.kind.prepare(tested[0].solved.method, None)
                 is_refitted = (
@@ -144,10 +142,8 @@ def compare(
                     or choice.kind.norm == "energy"
                 )
                 row = _held_out(prior, groups, rng) if is_refitted else None
-                if choice.model is not None:
-                    scored[name] = scores.score(
-                        choice.model, data, int(rng.integers(2**63)), sampler
-                    )
+                if (model := model_of(choice)) is not None:
+                    scored[name] = scores.score(model, data, int(rng.integers(2**63)), sampler)
                 rows[name] = row or _reweighted(choice, scored[name], groups[0], rng)
             except (
                 Exception
@@ -169,10 +165,11 @@ def _held_out(prior: str | Prior, groups: list[Fold], rng: np.random.Generator) 
     sizes, ends = [], []
     for fold in groups:
         seed = int(rng.integers(2**63))
-        kind, request, _ = Choice.of(prior, Request(seed=seed))
+        plan = choose(prior, Plan(seed=seed))
+        kind = plan.kind
         calibration: str | Prior | Calibration = prior
         if kind.per_method:
-            calibration = kind.learn_from(fold.others(kind.default_k, rng), request)
+            calibration = kind.learn_from(fold.others(kind.default_k, rng), plan)
         for example in fold.tested:
             post = _again(example, calibration, int(rng.integers(2**63)))
             if post.calibration.problem or np.any(post._solved.run.flag >= Flag.STAGNATED):
@@ -184,10 +181,10 @@ def _held_out(prior: str | Prior, groups: list[Fold], rng: np.random.Generator) 
 
 
 def _reweighted(
-    choice: Choice, tree: xr.DataTree, fold: Fold, rng: np.random.Generator
+    choice: Plan, tree: xr.DataTree, fold: Fold, rng: np.random.Generator
 ) -> dict[str, Any]:
     """The same for a prior that needs NUTS, from the one fit behind its score."""
-    cost = ExtraSolves.observe(fold.others(choice.kind.default_k, rng), Request())["products"]
+    cost = ExtraSolves.observe(fold.others(choice.kind.default_k, rng), Plan())["products"]
     logs = (
         np.asarray(tree["observed_data"]["log_error"]),
         trees.held_out_intervals(tree, "log_error"),
@@ -213,7 +210,7 @@ def _again(example: Example, calibration: str | Prior | Calibration, seed: int) 
         solved.b,
         method=method.fixed or method.solver.name,
         steps=solved.cap,
-        preconditioner=method.options.preconditioner,
+        preconditioner=method.preconditioner,
         calibration=calibration,
         seed=0 if isinstance(calibration, Calibration) else seed,
     )

@@ -16,15 +16,15 @@ from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.vectors import Values, norm
 
 
-class Solves(NamedTuple):
+class SimulatedSolves(NamedTuple):
     """Solved systems whose solutions are known, one per row of each array."""
 
     b: Values
     mean: Values
     error: Values
 
-    def take(self, rows: slice) -> "Solves":
-        return Solves(*(array[rows] for array in self))
+    def take(self, rows: slice) -> "SimulatedSolves":
+        return SimulatedSolves(*(array[rows] for array in self))
 
 
 class Derivation(NamedTuple):
@@ -37,7 +37,7 @@ class Derivation(NamedTuple):
         variance: Maps any vector w to a vector u and to uᵀΨu.
     """
 
-    scale: Callable[[Solves, Solves], ScalePosterior]
+    scale: Callable[[SimulatedSolves, SimulatedSolves], ScalePosterior]
     q: int
     squared_norm: Callable[[Values], Values]
     variance: Callable[[Values], tuple[Values, float]]
@@ -56,12 +56,12 @@ class Case(NamedTuple):
     projection: Projection
     covariance: models.Covariance
     model: Model
-    arguments: Callable[[Solves, Solves, bool], tuple[Any, ...]]
+    arguments: Callable[[SimulatedSolves, SimulatedSolves, bool], tuple[Any, ...]]
     derivation: Derivation
     k: int
     statistic: str = "Z"
 
-    def simulate(self, rng: np.random.Generator, s: float, count: int) -> Solves:
+    def simulate(self, rng: np.random.Generator, s: float, count: int) -> SimulatedSolves:
         """Draw x* = √s (Vv + Ψ^½ z) and solve for it with the projection."""
         projection, root = self.projection, self.covariance.root
         hidden = np.asarray(multiply(root, rng.standard_normal((root.shape[1], count))))
@@ -73,7 +73,7 @@ class Case(NamedTuple):
         truth = np.sqrt(s) * (seen + hidden)
         b = projection.matrix.times(truth)
         mean = np.asarray(projection.solve(b))
-        return Solves(b.T, mean.T, (truth - mean).T)
+        return SimulatedSolves(b.T, mean.T, (truth - mean).T)
 
 
 def independent_projection(
@@ -90,7 +90,7 @@ def independent_projection(
 
 
 def _euclidean(
-    projection: Projection, scale: Callable[[Solves, Solves], ScalePosterior]
+    projection: Projection, scale: Callable[[SimulatedSolves, SimulatedSolves], ScalePosterior]
 ) -> Derivation:
     def variance(w: Values) -> tuple[Values, float]:
         return w, float(norm(np.asarray(projection.P2 @ w)) ** 2)
@@ -98,8 +98,10 @@ def _euclidean(
     return Derivation(scale, projection.n - projection.m, lambda e: (e**2).sum(-1), variance)
 
 
-def _calibrated(space: models.Covariance) -> Callable[[Solves, Solves, bool], tuple[Any, ...]]:
-    def arguments(extra: Solves, own: Solves, predict: bool) -> tuple[Any, ...]:
+def _calibrated(
+    space: models.Covariance,
+) -> Callable[[SimulatedSolves, SimulatedSolves, bool], tuple[Any, ...]]:
+    def arguments(extra: SimulatedSolves, own: SimulatedSolves, predict: bool) -> tuple[Any, ...]:
         solution = models.Solution(jnp.asarray(own.mean[0]), space) if predict else None
         return space, jnp.asarray(extra.error), models.inverse_gamma(), solution
 
@@ -118,7 +120,7 @@ def joint_scale(projection: Projection, k: int) -> Case:
     space = models.JointSpace.of(projection)
     restriction = np.asarray(projection.restriction.T.to_dense()).T
 
-    def arguments(extra: Solves, own: Solves, predict: bool) -> tuple[Any, ...]:
+    def arguments(extra: SimulatedSolves, own: SimulatedSolves, predict: bool) -> tuple[Any, ...]:
         return space, projection.W.T @ own.b[0], models.inverse_gamma(), predict
 
     derivation = _euclidean(

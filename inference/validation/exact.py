@@ -17,13 +17,12 @@ from jax import Array
 from numpyro.distributions import Delta, Distribution, ExpandedDistribution, HalfCauchy
 
 from calsolve.inference import seeds
-from calsolve.inference.experiments import tables
+from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.experiments.experiment import experiment
 from calsolve.inference.mcmc import prediction, programs, quadrature
 from calsolve.inference.mcmc.layout import Layout
-from calsolve.inference.mcmc.settings import SamplerOptions
 from calsolve.inference.mcmc.sites import Sites
-from calsolve.inference.priors import CALIBRATIONS
+from calsolve.inference.priors import CALIBRATIONS, tables
 from calsolve.inference.priors.choice import prior
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.solve.posterior import Posterior
@@ -33,7 +32,7 @@ from calsolve.inference.validation.intervals import PROPER, Subject
 from calsolve.inference.validation.scenarios import SCENARIOS
 from calsolve.inference.validation.verdict import Agreement, Check
 from calsolve.linalg import Projection
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_real_matrix
 from calsolve.linalg.vectors import Values, norm
 from calsolve.models import Experiment
 
@@ -55,7 +54,7 @@ SAMPLED_SIZE = 1000
 def tiny_projection() -> Projection:
     """A projection on m = 2 of n = 5 directions, so that n, m and n − m all differ."""
     A = np.diag([1.0, 2.0, 4.0, 7.0, 12.0]) + 0.5
-    return independent_projection(as_matrix(A), 2, np.random.default_rng(0), galerkin=True)
+    return independent_projection(as_real_matrix(A), 2, np.random.default_rng(0), galerkin=True)
 
 
 def _ends(post: Posterior) -> Values:

@@ -5,14 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calsolve.inference.core.examples import Example, Examples, known_solutions
+from calsolve.inference.core.plan import Plan
 from calsolve.inference.experiments import family
-from calsolve.inference.experiments.examples import Example, Examples, known_solutions
 from calsolve.inference.experiments.family import Family
-from calsolve.inference.solve.fallback import gives_up
-from calsolve.inference.solve.recipe import Recipe
-from calsolve.inference.solve.request import Request
 from calsolve.linalg import checks
-from calsolve.linalg.methods.binding import successor
 from calsolve.linalg.operators.matrix import Matrix
 
 SOLVES = 100
@@ -26,21 +23,21 @@ class Fold(NamedTuple):
     others: Callable[[int, np.random.Generator], Examples]
 
 
-def of_matrix(matrix: Matrix, recipe: Recipe, request: Request) -> list[Fold]:
+def of_matrix(matrix: Matrix, plan: Plan) -> list[Fold]:
     """Half of the solutions are tested, and half are calibrated on."""
     checks.require_memory(12 * SOLVES * matrix.n, "The comparison", "Use a smaller matrix.")
-    pool = known_solutions(matrix.n, request, 2 * SOLVES).T
+    pool = known_solutions(matrix.n, plan, 2 * SOLVES).T
     if len(pool) < 80:
         raise ValueError(f"compare needs at least 80 solutions, but there are {len(pool)}.")
     count = min(len(pool) // 2, SOLVES) // FOLDS * FOLDS
-    method = recipe.bind(matrix, 1)
-    steps = method.solver.cap(method.options.steps)
-    while recipe.method is None and gives_up(method, steps):
-        method = successor(method)
+    method = plan.spec.bind(matrix, 1)
+    steps = method.steps
+    while plan.spec.method is None and method.finds_indefinite(steps):
+        method = method.successor()
     method = method.observed(steps)
 
     def solves(solutions: np.ndarray) -> Examples:
-        return Examples.of(method, steps, Request(solutions=solutions), 0)
+        return Examples.of(method, steps, Plan(solutions=solutions), 0)
 
     def others(k: int, rng: np.random.Generator) -> Examples:
         return solves(rng.permutation(pool[count:])[:k])
@@ -53,11 +50,11 @@ def of_matrix(matrix: Matrix, recipe: Recipe, request: Request) -> list[Fold]:
     return folds
 
 
-def of_family(systems: Family, recipe: Recipe, request: Request) -> list[Fold]:
+def of_family(systems: Family, plan: Plan) -> list[Fold]:
     """Cross-validation: each fold is calibrated on all the others. This holds every system."""
-    if not recipe.has_length:
+    if not plan.spec.has_length:
         raise ValueError("To compare priors on a Family, pass the number of steps.")
-    source = family.examples(systems, recipe, request, lambda m: m.observed(m.options.steps))
+    source = family.examples(systems, plan, lambda m: m.observed(m.steps))
     examples = list(source.solve())
     if len(examples) < 2 * FOLDS + 2:
         raise ValueError(

@@ -11,10 +11,10 @@ from numpyro.distributions import Chi2, Distribution, HalfCauchy, LogUniform
 
 from calsolve import models
 from calsolve.inference import conjugate, seeds
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.sampler import DEFAULT, SamplerOptions
 from calsolve.inference.mcmc import fit, nuts
-from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
 from calsolve.inference.priors.probes import DEFAULT_K, Probes
-from calsolve.inference.solve.request import Request
 from calsolve.inference.validation.sbc import check_sampler
 from calsolve.inference.validation.verdict import (
     NotApplicable,
@@ -34,14 +34,14 @@ def check_probes(
 ) -> Verdict:
     """Real probes on one real error: NUTS against the closed form, and the law of the readings."""
     matrix, rng = method.matrix, seeds.generator(seed, "solution")
-    if matrix.transposed is None:
+    if matrix.adjoint is None:
         raise NotApplicable("The probes need the transpose of A, and this operator has none.")
     truth = rng.standard_normal(matrix.n)
-    error = truth - np.asarray(method.run(matrix.times(truth), None, method.options.steps).x)
+    error = truth - np.asarray(method.run(matrix.times(truth), None, method.steps).x)
     error = error if norm(error) > 1e-8 else truth  # if nothing is left, take no step
     readings = []
     for i in range(PROBE_SETS):
-        probes = Probes.learn(method, 0, Request(seed=seed + i))
+        probes = Probes.learn(method, 0, Plan(seed=seed + i))
         if probes.problem:
             raise NotApplicable(probes.problem)
         readings.append(probes.observe(matrix.times(error)))

@@ -10,11 +10,11 @@ import xarray as xr
 from numpyro import handlers
 
 from calsolve.inference import conjugate, seeds
+from calsolve.inference.core.sampler import DEFAULT, SamplerOptions
 from calsolve.inference.mcmc import fit, nuts, programs
-from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
 from calsolve.inference.seeds import Seed
 from calsolve.inference.validation import trees
-from calsolve.inference.validation.derivations import Case, Solves
+from calsolve.inference.validation.derivations import Case, SimulatedSolves
 from calsolve.inference.validation.verdict import (
     Check,
     Verdict,
@@ -101,13 +101,13 @@ def check_krylov(
     """The paper's tests for a Krylov method and x* ~ N(0, I); ``None`` if it leaves no error."""
     rng, n, m = seeds.generator(seed, "krylov"), case.projection.n, case.projection.m
 
-    def simulate(count: int) -> Solves:
+    def simulate(count: int) -> SimulatedSolves:
         truth = rng.standard_normal((n, count))
         b = method.matrix.times(truth)
         mean = np.asarray(method.run(b, None, m).x)
-        return Solves(b.T, mean.T, (truth - mean).T)
+        return SimulatedSolves(b.T, mean.T, (truth - mean).T)
 
-    def scale(extra: Solves, own: Solves) -> conjugate.ScalePosterior:
+    def scale(extra: SimulatedSolves, own: SimulatedSolves) -> conjugate.ScalePosterior:
         if case.k:
             return case.derivation.scale(extra, own)
         return conjugate.update(0, 0, m, norm(own.mean[0]))  # ‖δ‖ in the solve's own basis
@@ -157,7 +157,9 @@ def _chunks(total: int, width: int) -> Iterator[tuple[int, int]]:
     return ((start, size) for start in range(0, total, size))
 
 
-def _predict(case: Case, extra: Solves, own: Solves, s: Values, seed: Seed) -> Iterator[Values]:
+def _predict(
+    case: Case, extra: SimulatedSolves, own: SimulatedSolves, s: Values, seed: Seed
+) -> Iterator[Values]:
     """The model's own draws of x − x̃, one for each draw of s, in batches."""
     args = case.arguments(extra, own, True)
 
@@ -178,8 +180,8 @@ def _predict(case: Case, extra: Solves, own: Solves, s: Values, seed: Seed) -> I
 
 def _trials(
     case: Case,
-    simulate: Callable[[int], Solves],
-    scale: Callable[[Solves, Solves], conjugate.ScalePosterior],
+    simulate: Callable[[int], SimulatedSolves],
+    scale: Callable[[SimulatedSolves, SimulatedSolves], conjugate.ScalePosterior],
 ) -> Trials:
     each, scales = case.k + 1, []
     squares: list[Values] = []

@@ -9,20 +9,20 @@ from numpyro import handlers
 from numpyro.distributions import ImproperUniform
 
 from calsolve.inference import seeds
-from calsolve.inference.experiments import tables
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.plan import Plan, Prior
+from calsolve.inference.core.sampler import DEFAULT, SamplerOptions
 from calsolve.inference.experiments.experiment import experiment
 from calsolve.inference.mcmc import fit, nuts, prediction, sites
 from calsolve.inference.mcmc.conditioning import Forecast
 from calsolve.inference.mcmc.layout import TARGETS, Layout, describe_peek, peeking_sites
 from calsolve.inference.mcmc.nuts import NO_SAMPLER, Chains
-from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
 from calsolve.inference.mcmc.sites import Site, Sites
-from calsolve.inference.priors.choice import BuiltIn, Choice
-from calsolve.inference.solve.calibration import Calibration
+from calsolve.inference.priors import tables
+from calsolve.inference.priors.choice import BuiltIn, choose, model_of
 from calsolve.inference.solve.driver import solve
 from calsolve.inference.solve.learning import calibrate
 from calsolve.inference.solve.posterior import Posterior
-from calsolve.inference.solve.request import Prior, Request
 from calsolve.inference.validation import intervals, sbc, trees
 from calsolve.inference.validation.exact import tiny_projection
 from calsolve.inference.validation.verdict import (
@@ -50,12 +50,12 @@ class Examination:
     skipped: list[str] = field(default_factory=list)
 
     @property
-    def choice(self) -> Choice:
-        return Choice.of(self.prior, Request())
+    def plan(self) -> Plan:
+        return choose(self.prior)
 
     @property
     def model(self) -> Prior:
-        model = self.choice.model
+        model = model_of(self.plan)
         assert model is not None
         return model
 
@@ -64,7 +64,7 @@ class Examination:
 
         The false alarms of the checks are yet to be shared.
         """
-        model, kind = self.model, self.choice.kind
+        model, kind = self.model, self.plan.kind
         k = max(self.k, getattr(kind, "least_k", 1)) if kind.per_method else 1
         layout = Layout.of(model, data := self._experiment(k))
         if not layout.shared | layout.own:
@@ -107,7 +107,7 @@ class Examination:
 
     def calibrate(self, seed: int, k: int | None = None) -> Calibration:
         """``calibrate`` as a user would call it. A failure shows in the solves alone."""
-        sampler = self.sampler if self.choice.runs_nuts else None
+        sampler = self.sampler if self.plan.runs_nuts else None
         with trees.quietly():
             return calibrate(
                 self.method.matrix, self.prior, seed=seed, k=k, sampler=sampler, **self._how
@@ -115,7 +115,7 @@ class Examination:
 
     @property
     def _how(self) -> dict[str, Any]:
-        return {"method": self.method.solver.name, "steps": self.method.options.steps}
+        return {"method": self.method.solver.name, "steps": self.method.steps}
 
     def _experiment(self, k: int) -> Experiment:
         return experiment(self.method.matrix, k=k, seed=self.seed, **self._how)
@@ -163,7 +163,7 @@ class Examination:
         self, data: Experiment, layout: Layout, chains: Chains
     ) -> list[Check | Agreement]:
         """The intervals of a calibration on the same examples, against the model's own draws."""
-        A, kind = self.method.matrix, self.choice.kind
+        A, kind = self.method.matrix, self.plan.kind
         ready = self.calibrate(self.seed, data.count if kind.per_method else None)
         x = seeds.normal(self.seed, "new solution", (A.n,))
         post = solve(A, A.times(x), calibration=ready, **self._how)

@@ -11,8 +11,8 @@ from numpyro.infer import log_likelihood
 from scipy import special
 
 from calsolve.inference import seeds
+from calsolve.inference.core.sampler import SamplerOptions, Settings
 from calsolve.inference.mcmc import fit, nuts, programs, sites
-from calsolve.inference.mcmc.settings import SamplerOptions, Settings
 from calsolve.inference.mcmc.sites import Model, Sites
 from calsolve.inference.progress import reporting
 from calsolve.inference.seeds import Seed

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from calsolve.inference import seeds
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.experiments.family import Family
 from calsolve.inference.mcmc.nuts import NO_SAMPLER
-from calsolve.inference.mcmc.settings import SamplerOptions
-from calsolve.inference.priors.choice import Priors, by_name
+from calsolve.inference.priors.choice import Priors, by_name, model_of
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.request import Request
 from calsolve.inference.validation import bounds, intervals, trust
 from calsolve.inference.validation.derivations import CASES, independent_projection
 from calsolve.inference.validation.exact import EXACT
@@ -31,9 +31,8 @@ from calsolve.inference.validation.verdict import (
     share_false_alarm,
 )
 from calsolve.linalg import checks, poisson
-from calsolve.linalg.methods.binding import bind
-from calsolve.linalg.methods.solver import Options
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.methods.binding import MethodSpec
+from calsolve.linalg.operators.convert import as_real_matrix
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.roots import inverse_root
@@ -194,8 +193,8 @@ def validate(
     """
     if isinstance(A, Family):
         raise TypeError("validate takes one matrix. To try priors on a Family, use compare.")
-    named, sampler = by_name(priors), Request(sampler=sampler).checked().sampler
-    matrix = as_matrix(poisson(20) if A is None else A, n)
+    named, sampler = by_name(priors), Plan(sampler=sampler).checked().sampler
+    matrix = as_real_matrix(poisson(20) if A is None else A, n)
     m = max(min(20, matrix.n // 4), 1) if steps is None else checks.integer("steps", steps, 1)
     k = checks.integer("k", k, 1)
     if m >= matrix.n:
@@ -205,7 +204,7 @@ def validate(
         )
     checks.require_memory(12 * matrix.n * m, f"Validation with {m:,} steps", "Take fewer.")
     not_definite = _why_not_definite(matrix)
-    method = bind(matrix, "gmres" if not_definite else "cg", Options(m))
+    method = MethodSpec("gmres" if not_definite else "cg", m).bind(matrix)
     rng = seeds.generator(seed, "subspaces")
     projection = independent_projection(matrix, m, rng, galerkin=not not_definite)
     result = Validation(matrix.n, m, k, method.solver.name)
@@ -214,7 +213,7 @@ def validate(
             own_seed = int(seeds.generator(seed, name).integers(2**63))
             subject = Examination(prior, method, k, own_seed, sampler)
             try:
-                if subject.choice.kind.needs_definite and not_definite:
+                if subject.plan.kind.needs_definite and not_definite:
                     raise NotApplicable(not_definite)
                 _examine(name, subject, projection, FALSE_ALARM / len(named), result)
             except NotApplicable as reason:
@@ -230,8 +229,8 @@ def _examine(
     name: str, subject: Examination, projection: Projection, false_alarm: float, result: Validation
 ) -> None:
     """Add one prior's verdict, findings and trust to the result."""
-    request = subject.choice.request
-    is_ours = request.model is None and not request.chosen
+    plan = subject.plan
+    is_ours = plan.model is None and not plan.chosen
     verdict = _ours(name, subject, projection, result) if is_ours else subject.verdict()
     result.verdicts[name] = replace(verdict, checks=share_false_alarm(verdict.checks, false_alarm))
     if verdict.sampler.converged and (is_ours or verdict.trees):
@@ -242,7 +241,7 @@ def _examine(
 
 def _ours(name: str, subject: Examination, projection: Projection, result: Validation) -> Verdict:
     """The checks on a derivation, and then those on the intervals that it gives."""
-    kind, verdict = subject.choice.kind.name, Verdict((), NO_SAMPLER)
+    kind, verdict = subject.plan.kind.name, Verdict((), NO_SAMPLER)
     method, k, seed, sampler = subject.method, subject.k, subject.seed, subject.sampler
     tests: list[Check | Agreement] = []
     if kind in BOUNDS:
@@ -254,7 +253,9 @@ def _ours(name: str, subject: Examination, projection: Projection, result: Valid
             result.findings[name], verdict.trees[result.method] = krylov
     elif kind in NORM_CHECKS:
         verdict = NORM_CHECKS[kind](method, seed, FALSE_ALARM, sampler)
-    if subject.choice.model and not verdict.trees:  # its posterior is checked on a real experiment
+    if (
+        model_of(subject.plan) and not verdict.trees
+    ):  # its posterior is checked on a real experiment
         verdict, tests = subject.verdict(simulate=False), list(verdict.checks)
     if kind in SCENARIOS:
         scenario = SCENARIOS[kind](projection, max(k, LEAST_EXAMPLES.get(kind, 1)))

@@ -63,8 +63,8 @@ ANSWERS = ("yes, for any b", "here, with no guarantee", "only for some solutions
 def measure(subject: Examination) -> Trust:
     """Run ``calibrate`` and ``solve`` as a user would, with fresh seeds and solutions."""
     method, rng = subject.method, seeds.generator(subject.seed, "trust")
-    A, name, steps = method.matrix, method.solver.name, method.options.steps
-    sampled = subject.choice.runs_nuts
+    A, name, steps = method.matrix, method.solver.name, method.steps
+    sampled = subject.plan.runs_nuts
     count = SOLVES // (FEW if sampled else CALIBRATIONS)
     rows, guaranteed, work = list[np.ndarray](), True, 0.0
     while len(rows) < FEW or (len(rows) * count < SOLVES and work < intervals.WORK):

@@ -9,8 +9,8 @@ import scipy.stats
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from calsolve.inference.core.sampler import DEFAULT, SamplerOptions
 from calsolve.inference.mcmc import fit, nuts
-from calsolve.inference.mcmc.settings import DEFAULT, SamplerOptions
 from calsolve.inference.mcmc.sites import Model
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks

@@ -1,4 +1,4 @@
-"""Solving Aᵀy = z to a verified absolute residual, for probes."""
+"""Solving Aᴴy = z to a verified absolute residual, for probes."""
 
 import functools
 import math
@@ -11,28 +11,27 @@ import scipy.sparse
 from calsolve.linalg.deferred import Array, jnp, lax
 from calsolve.linalg.methods.bicg import BiCG
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.fused.dispatch import run
+from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.gmres import GMRES, default_size
 from calsolve.linalg.methods.minres import MINRES
 from calsolve.linalg.methods.solver import Flag, Solver, Stop
 from calsolve.linalg.operators import factor, scaling
-from calsolve.linalg.operators.base import Operator, Product
-from calsolve.linalg.operators.matrix import Matrix, diagonal_matrix
-from calsolve.linalg.operators.stored import kernels_are_on
+from calsolve.linalg.operators.base import Composition, Operator
+from calsolve.linalg.operators.matrix import Matrix, Tally, diagonal_matrix
+from calsolve.linalg.operators.stored import preferred_backend
 from calsolve.linalg.tracing import is_traced
-from calsolve.linalg.types import Solves, VectorFunction
-from calsolve.linalg.vectors import Numbers, Values, divide, norm
+from calsolve.linalg.types import Factorisation, VectorFunction
+from calsolve.linalg.vectors import Values, divide, is_complex, norm
 
 AIM = 0.8
 """The share of the tolerance that solvers aim for. It leaves room for drift in recurrences."""
 
 
 class Adjoint(NamedTuple):
-    """Solutions shaped (n, k), the true residual norm of each, and the products spent."""
+    """Solutions shaped (n, k), and the true residual norm of each."""
 
     y: Values
     residual_norms: Values
-    products: Numbers
 
 
 def _own_scaling(matrix: Matrix) -> Matrix | None:
@@ -46,12 +45,12 @@ def _own_scaling(matrix: Matrix) -> Matrix | None:
         uneven = matrix.may_be_uneven and sizes.all()
         return diagonal_matrix(divide(1.0, sizes, sizes > 0)) if uneven else None
     strong = matrix.jacobi is not None and np.all(np.abs(diagonal) >= sizes / 100)
-    if not matrix.asymmetry and (diagonal.min() > 0 or diagonal.max() < 0 or strong):
+    if not matrix.asymmetry and (diagonal.real.min() > 0 or diagonal.real.max() < 0 or strong):
         return diagonal_matrix(1 / np.abs(diagonal))
     if strong:
         return matrix.jacobi
     balanced = scaling.equilibrating_diagonal(matrix.original.entries)
-    return diagonal_matrix(np.copysign(balanced, diagonal) if matrix.asymmetry else balanced)
+    return diagonal_matrix(np.copysign(balanced, diagonal.real) if matrix.asymmetry else balanced)
 
 
 def _attempts(matrix: Matrix, At: Operator, M: Matrix | None) -> Iterator[Solver]:
@@ -60,44 +59,52 @@ def _attempts(matrix: Matrix, At: Operator, M: Matrix | None) -> Iterator[Solver
     Short recurrences come first: they take all columns at once in O(nk) memory.
     """
     size = default_size(matrix.n)
-    if M is not None and M.transposed is None:
-        yield GMRES(At, M.operator, size)  # M may be near enough to its transpose
+    if M is not None and M.adjoint is None:
+        yield GMRES(At, M.operator, size=size)  # M may be near enough to its transpose
         M = None
     M = M or matrix.once(_own_scaling)
-    Mt = M.transposed if M else None
+    Mt = M.adjoint if M else None
     if not matrix.asymmetry and (M is None or M.looks_positive_definite):
         if matrix.looks_positive_definite:
             yield CG(At, Mt)
         yield MINRES(At, Mt)
     else:
-        yield BiCG(At, Mt, Product(M.operator, matrix.operator) if M else matrix.operator)
-    yield GMRES(At, Mt, size)
+        yield BiCG(At, Mt, Composition(M.operator, matrix.operator) if M else matrix.operator)
+    yield GMRES(At, Mt, size=size)
     if M is not None:
-        yield GMRES(At, None, size)
+        yield GMRES(At, None, size=size)
 
 
 def solve(
-    matrix: Matrix, M: Matrix | None, z: Values, tolerance: float, budget: int, solver: Any = None
+    matrix: Matrix,
+    M: Matrix | None,
+    z: Values,
+    tolerance: float,
+    budget: int,
+    solver: VectorFunction | Factorisation | None = None,
 ) -> Adjoint:
     """Solve for every column of ``z``: by the user's ``solver`` if there is one and it can run."""
     if is_traced(matrix.operator, z, M and M.operator):
         return _solve_traced(matrix, z, tolerance, budget)
     if solver is not None:
         return _solve_with(matrix, solver, z, tolerance)
-    return _solve_in_turn(matrix, M, z, tolerance, budget)
+    if M is None or not M.is_complex or is_complex(z):
+        return _solve_in_turn(matrix, M, z, tolerance, budget)
+    # A is real, so the real part of y leaves the real part of the residual.
+    y, sizes = _solve_in_turn(matrix, M, z.astype(complex), tolerance, budget)
+    return Adjoint(y.real.copy(), sizes)
 
 
 def _solve_in_turn(
     matrix: Matrix, M: Matrix | None, z: Values, tolerance: float, budget: int
 ) -> Adjoint:
     """Give each of our solvers at most ``budget`` steps."""
-    At = matrix.require_transposed("'probes'", "use a calibration such as 'log_scale'")
-    y, sizes, products = np.zeros_like(z), np.asarray(norm(z)), 0
+    At = matrix.require_adjoint("'probes'", "use a calibration such as 'log_scale'")
+    y, sizes = np.zeros_like(z), np.asarray(norm(z))
     for solver in _attempts(matrix, At, M):
         if isinstance(solver, CG) and _suits_float32(matrix, z):
-            stop = Stop(min(budget, 5 * math.isqrt(matrix.n)), np.full(len(sizes), AIM * tolerance))
+            stop = Stop(min(budget, 5 * math.isqrt(matrix.n)), atol=AIM * tolerance)
             result = run(solver, z, None, stop, rough=True)
-            products += int(result.products.sum())
             if np.all(result.residual_norm < sizes):
                 y, sizes = np.asarray(result.x), np.asarray(result.residual_norm)
             if sizes.max() <= tolerance:
@@ -105,19 +112,17 @@ def _solve_in_turn(
         missing = np.flatnonzero(sizes > tolerance)
         together = not isinstance(solver, GMRES) and len(sizes) > 1
         for columns in [slice(None)] if together else missing:
-            stop = Stop(budget, np.full(np.shape(sizes[columns]), AIM * tolerance))
-            start = y[:, columns] if products else None
-            result = run(solver, z[:, columns], start, stop)
+            start = y[:, columns] if y.any() else None
+            result = run(solver, z[:, columns], start, Stop(budget, atol=AIM * tolerance))
             better = result.residual_norm < sizes[columns]
             y[:, columns] = np.where(better, result.x, y[:, columns])
             sizes[columns] = np.where(better, result.residual_norm, sizes[columns])
-            products += int(result.products.sum())
             if np.any(sizes[columns] > tolerance):
                 break  # every probe must succeed, so the others would be wasted on this solver
         out_of_budget = isinstance(solver, CG) and np.any(result.flag == Flag.RUNNING)
         if sizes.max() <= tolerance or out_of_budget:  # where CG applies, no other is faster
             break
-    return Adjoint(y, sizes, products)
+    return Adjoint(y, sizes)
 
 
 def _suits_float32(matrix: Matrix, z: Values) -> bool:
@@ -125,31 +130,37 @@ def _suits_float32(matrix: Matrix, z: Values) -> bool:
 
     CG then gets as many steps in float32 as a plain mesh needs, and finishes in float64.
     """
-    if z.size < 2**18 or not scipy.sparse.issparse(matrix.entries) or not kernels_are_on():
+    if (
+        z.size < 2**18
+        or not scipy.sparse.issparse(matrix.entries)
+        or preferred_backend() != "kernels"
+    ):
         return False
-    in_range = not matrix.may_be_uneven and 1e-15 < matrix.row_sizes.max() < 1e15
+    in_range = (
+        not is_complex(z) and not matrix.may_be_uneven and 1e-15 < matrix.row_sizes.max() < 1e15
+    )
     return bool(in_range and matrix.entries.nnz <= 12 * matrix.n)
 
 
 def _solve_with(
-    matrix: Matrix, solver: VectorFunction | Solves, z: Values, tolerance: float
+    matrix: Matrix, solver: VectorFunction | Factorisation, z: Values, tolerance: float
 ) -> Adjoint:
     """Solve with the user's solver, and refine while each round halves the residual."""
-    matrix.require_transposed("Verifying the probes", "use a calibration such as 'log_scale'")
+    matrix.require_adjoint("Verifying the probes", "use a calibration such as 'log_scale'")
     apply = _as_function(solver)
-    y, r, products = np.zeros_like(z), z, 0
+    y, r = np.zeros_like(z), z
     while norm(r).max() > tolerance:
         step: Values = np.stack(
-            [np.array(apply(column.copy()), float).ravel() for column in r.T], axis=1
+            [np.array(apply(column.copy()), z.dtype).ravel() for column in r.T], axis=1
         )
         if step.shape != z.shape:
             raise ValueError(f"probe_solver must return {len(z)} values, not {len(step)}.")
         step = matrix.project(step)
-        residual, products = z - matrix.transposed_times(y + step), products + z.shape[1]
+        residual = z - matrix.adjoint_times(y + step)
         if not norm(residual).max() <= norm(r).max() / 2:
             break
         y, r = y + step, residual
-    return Adjoint(y, norm(r), products)
+    return Adjoint(y, norm(r))
 
 
 def _as_function(solver: Any) -> Callable[[Values], Values]:
@@ -167,17 +178,18 @@ def _as_function(solver: Any) -> Callable[[Values], Values]:
 
 def _solve_traced(matrix: Matrix, z: Values, tolerance: float, budget: int) -> Adjoint:
     """The same inside ``jit``, ``vmap`` or ``grad``, by GMRES. It is differentiated implicitly."""
-    At = matrix.require_transposed("'probes'", "use a calibration such as 'log_scale'")
+    At = matrix.require_adjoint("'probes'", "use a calibration such as 'log_scale'")
 
     def solve(op: Operator, _: object, rhs: Array) -> tuple[Values, Values]:
         # Far tighter than the probes need, so that gradients are accurate too.
-        stop = Stop(budget, 1e-6 * tolerance * norm(rhs))
-        result = run(GMRES(op, None, default_size(matrix.n)), rhs, None, stop)
+        stop = Stop(budget, rtol=1e-6 * tolerance)
+        result = run(GMRES(op, None, size=default_size(matrix.n)), rhs, None, stop)
         return result.x, result.products.sum()
 
     forward, backward = (functools.partial(solve, op) for op in (At, matrix.operator))
     y, products = lax.custom_linear_solve(At.apply, jnp.asarray(z), forward, backward, has_aux=True)
-    return Adjoint(y, norm(z - At @ y), products)
+    Tally.add(products)
+    return Adjoint(y, norm(z - At @ y))
 
 
 def transpose_error(matrix: Matrix, y: Values, v: Values) -> Values:
@@ -186,5 +198,5 @@ def transpose_error(matrix: Matrix, y: Values, v: Values) -> Values:
     ``v`` holds standard normal columns. A transpose that is right to five digits passes any test
     on ordinary vectors, and yet is useless on the y of an ill-conditioned matrix.
     """
-    gaps = matrix.times(v).T @ y - v.T @ matrix.transposed_times(y)
+    gaps = matrix.times(v).conj().T @ y - v.T @ matrix.adjoint_times(y)
     return norm(gaps) / math.sqrt(v.shape[1])

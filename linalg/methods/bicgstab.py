@@ -1,79 +1,95 @@
 """Van der Vorst's stabilised BiCG, preconditioned on the right."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
-from calsolve.linalg.deferred import Array, jnp
-from calsolve.linalg.methods.shadow import is_lost, new_shadow
-from calsolve.linalg.methods.solver import Correction, Flag, Options, Solver, Stop, first_flag
-from calsolve.linalg.operators.base import Operator, precondition
-from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.vectors import EPS, divide, dot, magnitude, root
+from calsolve.linalg.methods.shadow import is_lost, renew
+from calsolve.linalg.methods.solver import Flag, Solver
+from calsolve.linalg.spaces.scalars import Scalar, any_column, ratio, sqrt, where
+from calsolve.linalg.spaces.space import Space, Sums, Vector, dot, inner
 
 
-class State(NamedTuple):
-    x: Array
-    r: Array
-    p: Array
-    shadow: Array
-    rho: Array
-    renewed: Array
-    """Whether the shadow residual was replaced after the last step."""
-    steps: Array
-    flag: Array
+class BiCGStabState(NamedTuple):
+    """The iterate, its residual, the direction p and the shadow residual.
+
+    Attributes:
+        Mp, Mr, v, t: Room for Mp and Mr, and for their products with A.
+        rho: shadowᴴr.
+        is_new: Whether the shadow was renewed after the last step.
+    """
+
+    x: Vector
+    r: Vector
+    p: Vector
+    shadow: Vector
+    Mp: Vector
+    Mr: Vector
+    v: Vector
+    t: Vector
+    size: Scalar
+    rho: Scalar
+    is_new: Scalar
+
+
+def _fit(t: Vector, r: Vector) -> Sums:
+    return inner(t, r), inner(t, t)
+
+
+def _advance(
+    x: Vector,
+    r: Vector,
+    Mp: Vector,
+    Mr: Vector,
+    t: Vector,
+    shadow: Vector,
+    *,
+    alpha: Scalar,
+    omega: Scalar,
+) -> Sums:
+    x += alpha * Mp + omega * Mr
+    r -= omega * t
+    return inner(r, r), inner(shadow, r)
+
+
+def _direction(p: Vector, r: Vector, v: Vector, *, beta: Scalar, omega: Scalar) -> Sums:
+    p -= omega * v
+    p[:] = r + beta * p
+    return ()
 
 
 class BiCGStab(Solver):
-    """Short recurrences with no transpose, at two products a step."""
+    """Short recurrences with no transpose: a step of BiCG, and then one that minimises ‖r‖."""
 
     name: ClassVar[str] = "bicgstab"
-    accepts: ClassVar[tuple[str, ...]] = ("preconditioner",)
-    is_projection: ClassVar[bool] = False
+    products_per_step: ClassVar[int] = 2
+    squares_products: ClassVar[bool] = True
 
-    M: Operator | None = None
+    def start(self, space: Space, r: Vector) -> BiCGStabState:
+        p, shadow, v, t = (space.copy(r) for _ in range(4))
+        Mp, Mr = (space.copy(r), space.copy(r)) if space.is_preconditioned else (p, r)
+        (rho,) = space.sweep(dot, r, r)
+        return BiCGStabState(
+            space.zeros(), r, p, shadow, Mp, Mr, v, t, sqrt(rho), rho, rho.real < 0
+        )
 
-    @classmethod
-    def build(cls, matrix: Matrix, options: Options) -> Self:
-        M = options.preconditioner
-        return cls(matrix.operator, M.operator if M else None)
+    def step(self, space: Space, s: BiCGStabState, active: Scalar) -> tuple[BiCGStabState, Scalar]:
+        space.precondition(s.Mp, s.p)
+        (curvature,) = space.product(s.v, s.Mp, dot, s.shadow, s.v)
+        moves = active & (curvature != 0) & (s.rho != 0)
+        alpha = ratio(s.rho, curvature, moves)
+        left, _ = space.subtract(s.r, alpha, s.v, s.Mr)
+        along, square = space.product(s.t, s.Mr, _fit, s.t, s.r)
+        omega = ratio(along, square.real, moves & (square.real > 0))
+        square, rho = space.sweep(
+            _advance, s.x, s.r, s.Mp, s.Mr, s.t, s.shadow, alpha=alpha, omega=omega
+        )
+        beta = ratio(rho, s.rho, moves) * ratio(alpha, omega, omega != 0)
+        space.sweep(_direction, s.p, s.r, s.v, beta=beta, omega=omega)
 
-    def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
-        def judge(r: Array) -> Array:
-            return stop.flag(root(dot(r, r)), stop.observe(r), reference)
+        def start_again(s: BiCGStabState) -> BiCGStabState:
+            return s._replace(rho=renew(space, s.is_new, s.r, s.p, s.shadow))
 
-        def step(state: State) -> State:
-            x, r, p, shadow, rho, renewed, steps, flag = state
-            Mp, running = precondition(self.M, p), flag == Flag.RUNNING
-            v = self.A @ Mp
-            curvature = dot(shadow, v)
-            lost = jnp.abs(curvature) <= EPS**2 * dot(jnp.abs(shadow), jnp.abs(v))
-            moves = running & ~lost & (rho != 0)
-            alpha = divide(rho, curvature, moves)
-            s = r - alpha * v
-            Ms = precondition(self.M, s)
-            t = self.A @ Ms
-            unit = t / magnitude(t)
-            # The second half of the step is left out if the first is enough.
-            whole = moves & (judge(s) == Flag.RUNNING) & (dot(unit, t) > 0)
-            omega = divide(dot(unit, s), dot(unit, t), whole)
-            x, r = x + alpha * Mp + omega * Ms, s - omega * t
-            new = dot(shadow, r)
-            beta = divide(new, rho, moves) * divide(alpha, omega, omega != 0)
-            flag = first_flag(
-                (~running, flag),
-                (~moves, jnp.where(renewed, int(Flag.BREAKDOWN), flag)),
-                (judge(r) != Flag.RUNNING, judge(r)),
-                (omega == 0, Flag.BREAKDOWN),
-            )
-            renew = ~moves | is_lost(new, jnp.abs(rho))
-            shadow = jnp.where(renew, new_shadow(r), shadow)
-            p = jnp.where(renew, r, r + beta * (p - omega * v))
-            return State(x, r, p, shadow, dot(shadow, r), renew, steps + running, flag)
-
-        flag = judge(r)
-        start = State(0 * r, r, r, r, dot(r, r), jnp.zeros_like(flag, bool), 0 * flag, flag)
-        end = stop.loop(lambda state: stop.allows(state.flag, state.steps), step, start)
-        return Correction(end.x, end.steps, end.flag, 2 * end.steps)
-
-    @property
-    def vectors(self) -> int:
-        return 8
+        failed = where(moves, (omega == 0) & (left > 0), s.is_new)
+        s = s._replace(size=sqrt(square), rho=rho, is_new=is_lost(rho, s.rho, moves, active))
+        return space.when(any_column(s.is_new), start_again, s), where(
+            failed, Flag.BREAKDOWN, Flag.RUNNING
+        )

@@ -1,27 +1,28 @@
-"""The table of methods, and a method bound to one matrix."""
+"""The table of methods, how a user names one, and a method bound to one matrix."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from calsolve.linalg import checks
 from calsolve.linalg.methods.bicg import BiCG
 from calsolve.linalg.methods.bicgstab import BiCGStab
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.cg_observed import ObservedCG
-from calsolve.linalg.methods.fixed import FixedSubspaces
-from calsolve.linalg.methods.fom import FOM
-from calsolve.linalg.methods.fused.dispatch import run
+from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.fixed import FixedSubspaces, TwoGrid
 from calsolve.linalg.methods.gauss_seidel import GaussSeidel
-from calsolve.linalg.methods.gmres import GMRES
+from calsolve.linalg.methods.gmres import FOM, GMRES
 from calsolve.linalg.methods.minres import MINRES
-from calsolve.linalg.methods.refinement import moved, refine
-from calsolve.linalg.methods.solver import Goal, Options, Run, Solver
-from calsolve.linalg.methods.two_grid import TwoGrid
+from calsolve.linalg.methods.refinement import refine, with_iterate
+from calsolve.linalg.methods.solver import Flag, Monitor, Run, Solver, Stop
+from calsolve.linalg.monitors.features import CGFeatures, before_last_quarter
 from calsolve.linalg.operators.convert import as_matrix
-from calsolve.linalg.operators.matrix import Matrix, diagonal_matrix
-from calsolve.linalg.operators.nullspace import Deflated
+from calsolve.linalg.operators.fingerprint import fixed_vector
+from calsolve.linalg.operators.matrix import Matrix
+from calsolve.linalg.operators.nullspace import deflate
+from calsolve.linalg.operators.preconditioner import as_preconditioner
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.tracing import is_traced
-from calsolve.linalg.types import MethodLike, PreconditionerLike
+from calsolve.linalg.tracing import concrete_unless, is_traced
+from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
 from calsolve.linalg.vectors import Values
 
 METHODS: dict[str, type[Solver]] = {
@@ -34,56 +35,202 @@ METHODS: dict[str, type[Solver]] = {
     "gauss_seidel": GaussSeidel,
     "two_grid": TwoGrid,
 }
-NO_GOAL = Goal()
+
+
+class MethodSpec(NamedTuple):
+    """How systems are to be solved: the arguments of :func:`calsolve.solve` with these names.
+
+    ``has_tolerance`` says that ``steps`` is only a limit, so GMRES need not make room for them all.
+    """
+
+    method: MethodLike | None = None
+    steps: int | None = None
+    preconditioner: PreconditionerLike | None = None
+    reorthogonalize: bool = False
+    restart: int | None = None
+    nullspace: ArrayLike | None = None
+    has_tolerance: bool = False
+
+    @property
+    def has_length(self) -> bool:
+        """Whether the number of steps is known. A single projection takes one."""
+        if isinstance(self.method, str):
+            return self.steps is not None or issubclass(
+                METHODS.get(self.method, Solver), FixedSubspaces
+            )
+        return self.steps is not None or self.method is not None
+
+    def or_else(self, defaults: "MethodSpec") -> "MethodSpec":
+        """These choices, with ``defaults`` where none was made."""
+        pairs = zip(self, defaults, strict=True)
+        return MethodSpec._make(
+            other if own is None or own is False else own for own, other in pairs
+        )
+
+    def matrix(self, A: MatrixLike, n: int | None = None, takes_complex: bool = False) -> Matrix:
+        """A, checked and converted as by ``as_matrix``, with its null space removed."""
+        matrix = as_matrix(A, n, takes_complex=takes_complex)
+        return matrix if self.nullspace is None else deflate(matrix, self.nullspace)
+
+    def bind(self, matrix: Matrix, default_steps: int = 1, takes_complex: bool = False) -> "Method":
+        """Check these choices against a matrix, and do the work that does not depend on b."""
+        given = self.preconditioner
+        M = None if given is None else as_preconditioner(given, matrix, self.method, takes_complex)
+        with concrete_unless(matrix.operator, M and M.operator, self.method):
+            spec = self._replace(
+                method=_default_method(matrix, M) if self.method is None else self.method,
+                steps=default_steps
+                if self.steps is None
+                else checks.integer("steps", self.steps, 0),
+                preconditioner=M,
+                reorthogonalize=bool(self.reorthogonalize),
+                restart=None
+                if self.restart is None
+                else checks.integer("restart", self.restart, 1),
+            )
+            kind = spec._kind()
+            if not issubclass(kind, FixedSubspaces):
+                return Method(matrix, kind.build(matrix, M, spec), spec)
+            fixed = kind.subspaces(matrix, spec.method)
+            return Method(matrix, kind.of(fixed), spec, fixed)
+
+    def _kind(self) -> type[Solver]:
+        """The class of the method, which must take every option that was given."""
+        method = self.method
+        if isinstance(method, str):
+            if method not in METHODS:
+                raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
+            kind = METHODS[method]
+        elif isinstance(method, Projection) or (
+            isinstance(method, tuple | list) and len(method) == 2
+        ):
+            kind = FixedSubspaces
+        else:
+            raise TypeError(f"method must be a name or a pair (V, W), not {type(method).__name__}.")
+        for option in ("preconditioner", "reorthogonalize", "restart"):
+            if getattr(self, option) and option not in kind.accepts:
+                takers = ", ".join(
+                    name for name, other in METHODS.items() if option in other.accepts
+                )
+                raise ValueError(f"The method {kind.name!r} takes no {option}. These do: {takers}.")
+        return kind
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """A solver with what stays on the host: its matrix, and its (V, W) if they are fixed."""
+    """A solver, with what JAX cannot hold: its checked matrix and choices, and any fixed (V, W)."""
 
     matrix: Matrix
     solver: Solver
-    options: Options
+    spec: MethodSpec
     fixed: Projection | None = None
+
+    @property
+    def steps(self) -> int:
+        """The most steps that it takes."""
+        assert self.spec.steps is not None
+        return self.solver.cap(self.spec.steps)
+
+    @property
+    def preconditioner(self) -> Matrix | None:
+        assert isinstance(self.spec.preconditioner, Matrix | None)
+        return self.spec.preconditioner
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its iterates are complex even for a real right-hand side."""
+        return any(x.is_complex for x in (self.matrix, self.preconditioner) if x)
 
     @property
     def is_galerkin(self) -> bool:
         """Whether W = V."""
         return self.fixed.is_galerkin if self.fixed else self.solver.is_galerkin
 
+    def run(self, b: Values, x0: Values | None, stop: Stop | int) -> Run:
+        """Solve for b, shaped (n,) or (n, j), from ``x0`` or zero. ``stop`` may be a step count.
+
+        Beyond the driver's work, this gives a traced run its derivative, goes on past penalty rows,
+        and keeps x out of the null space.
+        """
+        matrix, solver = self.matrix, self.solver
+        stop, x0 = (
+            stop if isinstance(stop, Stop) else Stop(stop),
+            None if x0 is None else matrix.project(x0),
+        )
+        if self.fixed is None and is_traced(solver, b, x0, stop):
+            from calsolve.linalg.methods.derivatives import traced_run  # which imports JAX
+
+            result = traced_run(matrix, self.preconditioner, solver, b, x0, stop)
+        else:
+            result = run(solver, b, x0, stop)
+            if not is_traced(result):
+                result = refine(matrix, solver, b, result, stop).run
+        if matrix.nullspace is None:
+            return result
+        result = with_iterate(matrix, b, result, matrix.project(result.x))
+        return result.replace(products=result.products + 1)
+
+    def watched_by(self, monitor: Monitor | None) -> "Method":
+        """The same method, whose runs report this monitor's findings."""
+        return replace(self, solver=self.solver.replace(monitor=monitor))
+
+    def observed(self, steps: int) -> "Method":
+        """The same method, reporting the signs of progress of a run of ``steps`` steps."""
+        if isinstance(self.solver, CG):
+            return self.watched_by(CGFeatures(int(before_last_quarter(steps))))
+        return self.watched_by(Monitor()) if isinstance(self.solver, GMRES) else self
+
+    def finds_indefinite(self, steps: int) -> bool:
+        """Whether so many steps on an irregular b show A or the preconditioner to be indefinite."""
+        if not isinstance(self.solver, CG | MINRES) or is_traced(self.solver):
+            return False
+        trial = self.run(fixed_vector(self.matrix.n, 1), None, Stop(steps, 1e-8))
+        return bool(trial.flag == Flag.INDEFINITE)
+
+    def successor(self) -> "Method":
+        """The method to go on with, once CG or MINRES has found A or M to be indefinite."""
+        short = isinstance(self.solver, CG) and not self.spec.reorthogonalize
+        spec = self.spec._replace(method="minres" if short else "gmres", reorthogonalize=False)
+        return spec.bind(self.matrix)
+
+    def finisher(self, steps: int, has_tolerance: bool = False) -> "Method":
+        """The method for an accurate solve: the default one, or MINRES if this is MINRES."""
+        name = "minres" if self.solver.name == "minres" else None
+        return MethodSpec(name, steps, self.preconditioner, has_tolerance=has_tolerance).bind(
+            self.matrix
+        )
+
     def label(self, steps: int, gain: bool = True) -> str:
         """A description that differs between any two methods whose iterates differ.
 
         Without ``gain`` it leaves out the preconditioner's size, which varies over a family.
         """
-        name, M = self.solver.label(steps), self.options.preconditioner
+        name, M = self.solver.label(steps), self.preconditioner
         if M is None:
             return name
-        if not gain and M.original is self.matrix.jacobi:
+        if not gain and self._is_jacobi:
             return f"{name} with Jacobi's preconditioner"
         size = f" (gain {M.original.gain:.6g})" if gain and not M.traced else ""
         return f"{name} with a preconditioner{size}"
 
-    def run(self, b: Values, x0: Values | None, steps: int, goal: Goal = NO_GOAL) -> Run:
-        """Take ``steps`` steps, unless the goal is met or the system is solved first."""
-        matrix, solver = self.matrix, self.solver
-        x0 = None if x0 is None else matrix.project(x0)
-        if self.fixed is None and is_traced(solver, b, x0, goal):
-            from calsolve.linalg.methods.derivatives import traced_run  # which imports JAX
+    def as_data(self, steps: int, for_family: bool) -> MethodSpec | None:
+        """The plain choices that repeat a run of ``steps`` steps. A user's (V, W) has none."""
+        solver, jacobi = self.solver, for_family and self._is_jacobi
+        restart = solver.size if isinstance(solver, GMRES) and solver.restarts(steps) else None
+        spec = MethodSpec(
+            solver.name, None, "jacobi" if jacobi else None, self.spec.reorthogonalize, restart
+        )
+        return spec if solver.name in METHODS else None
 
-            result = traced_run(matrix, self.options.preconditioner, solver, b, x0, steps, goal)
-        else:
-            result = run(solver, b, x0, goal.stop(steps, b))
-            if not is_traced(result):
-                result = refine(matrix, solver, b, result, steps, goal).run
-        if matrix.nullspace is None:
-            return result
-        result = moved(matrix, b, result, matrix.project(result.x))
-        return result.replace(products=result.products + 1)
+    @property
+    def _is_jacobi(self) -> bool:
+        return (
+            self.preconditioner is not None and self.preconditioner.original is self.matrix.jacobi
+        )
 
     def require_unchanged(self) -> None:
         """Refuse to go on with a user's operator that no longer gives the products that it gave."""
-        for matrix in filter(None, (self.matrix, self.options.preconditioner)):
+        for matrix in filter(None, (self.matrix, self.preconditioner)):
             if matrix.original.has_changed():
                 raise ValueError(
                     f"The operator {matrix.name} has changed since this solve. Ask for std, "
@@ -91,21 +238,16 @@ class Method:
                 )
 
     def require_cg(self, who: str) -> CG:
+        """The solver, for a bound that rests on CG's recurrence and so on a symmetric M."""
         if not isinstance(self.solver, CG):
             raise ValueError(
                 f"{who!r} needs method='cg' and a positive definite A, "
                 f"but the method is {self.solver.name!r}."
             )
+        if M := self.preconditioner:
+            M.forget_verdicts()
+            M.require_symmetric(repr(who), "Use a symmetric one, or calibration='probes'.")
         return self.solver
-
-    def observed(self, steps: int) -> "Method":
-        """The same method, reporting the signs of progress of a run of ``steps`` steps."""
-        solver = self.solver
-        if isinstance(solver, CG):
-            solver = ObservedCG(solver.A, solver.M, solver.kept, steps)
-        elif isinstance(solver, GMRES):
-            solver = solver.replace(observed=True)
-        return replace(self, solver=solver)
 
     def projection(self, r: Values, steps: int) -> Projection:
         """The last projection that ``steps`` steps make, from the starting residual ``r``."""
@@ -120,75 +262,7 @@ class Method:
         return self.solver.projection(self.matrix, r, min(steps, steps - m + self.matrix.n))
 
 
-def as_preconditioner(
-    M: PreconditionerLike | None, matrix: Matrix, method: MethodLike | None = None
-) -> Matrix | None:
-    """Convert an approximate inverse of A: any kind of matrix, a SuperLU object, or "jacobi"."""
-    if M is None:
-        return None
-    inverse = (
-        _named(M, matrix, method)
-        if isinstance(M, str)
-        else as_matrix(M, matrix.n, "preconditioner")
-    )
-    if inverse.n != matrix.n:
-        raise ValueError(
-            f"The preconditioner is {inverse.n}×{inverse.n}, but A is {matrix.n}×{matrix.n}."
-        )
-    return matrix.preconditioner(inverse.original) if isinstance(matrix, Deflated) else inverse
-
-
-def _named(M: str, matrix: Matrix, method: MethodLike | None) -> Matrix:
-    if M != "jacobi":
-        raise ValueError(f"Unknown preconditioner {M!r}. The only named one is 'jacobi'.")
-    if matrix.jacobi is None:
-        raise ValueError(
-            "The Jacobi preconditioner needs the entries of A, with no zero on the diagonal."
-        )
-    if isinstance(method, str) and method == "minres":  # which needs a positive definite one
-        return diagonal_matrix(abs(matrix.jacobi.require_entries("MINRES").diagonal()))
-    return matrix.jacobi
-
-
-def default_method(matrix: Matrix, M: Matrix | None) -> str:
+def _default_method(matrix: Matrix, M: Matrix | None) -> str:
     """CG if A and M may be positive definite, else GMRES."""
     definite = matrix.looks_positive_definite and (M is None or M.looks_positive_definite)
     return "cg" if definite and not matrix.traced else "gmres"
-
-
-def successor(method: Method) -> Method:
-    """The method to go on with, once CG or MINRES has found A or M to be indefinite."""
-    short = isinstance(method.solver, CG) and not method.options.reorthogonalize
-    options = method.options._replace(reorthogonalize=False)
-    return bind(method.matrix, "minres" if short else "gmres", options)
-
-
-def is_one_step(method: MethodLike | None) -> bool:
-    """Whether the user's ``method`` argument stands for a single projection."""
-    if isinstance(method, str):
-        return issubclass(METHODS.get(method, Solver), FixedSubspaces)
-    return method is not None
-
-
-def bind(matrix: Matrix, method: MethodLike | None, options: Options) -> Method:
-    """Bind a method, given by name, as (V, W) or as ``None``, to a matrix."""
-    restart = None if options.restart is None else checks.integer("restart", options.restart, 1)
-    options = options._replace(restart=restart, reorthogonalize=bool(options.reorthogonalize))
-    if method is None:
-        method = default_method(matrix, options.preconditioner)
-    if isinstance(method, str):
-        if method not in METHODS:
-            raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
-        kind = METHODS[method]
-    elif isinstance(method, Projection) or (isinstance(method, tuple | list) and len(method) == 2):
-        kind = FixedSubspaces
-    else:
-        raise TypeError(f"method must be a name or a pair (V, W), not {type(method).__name__}.")
-    for option in ("preconditioner", "reorthogonalize", "restart"):
-        if getattr(options, option) and option not in kind.accepts:
-            takers = ", ".join(name for name, other in METHODS.items() if option in other.accepts)
-            raise ValueError(f"The method {kind.name!r} takes no {option}. These do: {takers}.")
-    if not issubclass(kind, FixedSubspaces):
-        return Method(matrix, kind.build(matrix, options), options)
-    fixed = kind.subspaces(matrix, method)
-    return Method(matrix, kind.of(fixed), options, fixed)

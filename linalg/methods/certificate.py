@@ -3,7 +3,7 @@
 CG's residual is q(AM)z, for a polynomial q that falls from 1 at 0 to 0 at the least Ritz value. If
 v is the lowest left eigenvector of AM, with length 1, then |q(λ)| |vᵀz| ≤ ‖z − Ay‖. For
 z ~ N(0, I), |vᵀz| exceeds a small t but for a known chance. So q(λ) ≤ ‖z − Ay‖/t, which bounds λ
-from below.
+from below. In a complex system z is complex too, and |vᴴz|² is χ² with two degrees of freedom.
 """
 
 from typing import NamedTuple
@@ -12,64 +12,88 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
-from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.cg_recording import RecordingCG
-from calsolve.linalg.methods.fused.dispatch import run
-from calsolve.linalg.methods.solver import Stop
-from calsolve.linalg.operators.base import Diagonal, Operator, Product
+from calsolve.linalg.methods.cg import CG, CGState
+from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.solver import Iteration, Monitor, Progress, Stop
+from calsolve.linalg.operators.base import Composition, Diagonal, Operator
 from calsolve.linalg.operators.fingerprint import Witness
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.stored import Stored
-from calsolve.linalg.vectors import Values, divide, magnitude
+from calsolve.linalg.pytree import static
+from calsolve.linalg.spaces.scalars import Scalar
+from calsolve.linalg.spaces.space import Space
+from calsolve.linalg.tracing import xp
+from calsolve.linalg.vectors import Values, divide, is_complex, magnitude
 
 AIM = 0.1
 """The residual sought, as a share of t."""
 
 
 class Certificate(NamedTuple):
-    """The bound, which is 0 if the solve failed, and the products spent.
+    """The bound, which is 0 if the solve failed.
 
     A matrix that passes the ``witness`` has eigenvalues within 10% of these, but for a like chance.
     """
 
     least: float
-    products: int
     witness: Witness | None = None
 
 
-def _threshold(risk: float) -> float:
-    """The t for which |N(0, 1)| < t has this chance."""
-    return float(np.sqrt(2) * special.erfinv(risk))
+class _Coefficients(Monitor):
+    """Reports CG's γ and δ for each of up to ``room`` steps, in rows, and its last recurred ‖r‖."""
+
+    room: int = static()
+
+    def start(self, iteration: Iteration, state: CGState) -> tuple[Values, Scalar]:
+        return np.zeros((self.room, 2)), 0
+
+    def update(
+        self, space: Space, record: tuple[Values, Scalar], state: CGState, moved: Scalar
+    ) -> tuple[Values, Scalar]:
+        rows, count = record
+        return space.put(rows, count, xp.array([state.length, state.growth])), count + 1
+
+    def finish(self, iteration: Iteration, end: Progress) -> Progress:
+        return end._replace(record=(end.record[0], end.state.size))
+
+    def rescaled(self, findings: tuple[Values, Scalar], unit: Values) -> tuple[Values, Scalar]:
+        return findings[0], unit * findings[1]
+
+
+def _threshold(risk: float, z: Values) -> float:
+    """The t for which |vᴴz| < t has this chance."""
+    return float(
+        np.sqrt(-2 * np.log1p(-risk)) if is_complex(z) else np.sqrt(2) * special.erfinv(risk)
+    )
 
 
 def of_product(
     matrix: Matrix, M: Matrix | None, z: Values, risk: float, budget: int
 ) -> Certificate:
     """A bound on the least eigenvalue of MA that is wrong with chance ``risk`` at most."""
-    A, inverse, t = matrix.operator, None if M is None else M.operator, _threshold(risk)
+    A, inverse, t = matrix.operator, None if M is None else M.operator, _threshold(risk, z)
     scale: Values = np.ones(1)
     if inverse is not None and matrix.diagonal is not None and matrix.may_be_uneven:
         # The argument holds in any fixed coordinates, and in these the residual falls sooner.
-        scale = magnitude(np.sqrt(matrix.diagonal)[None])
+        scale = magnitude(np.sqrt(matrix.diagonal.real)[None])
         A, inverse = _between(1 / scale, A), _between(scale, inverse)
-    result = run(RecordingCG(A, inverse, 0, budget), z, None, Stop(budget, AIM * t))
-    scalars, recurred = result.extra
+    result = run(CG(A, inverse, monitor=_Coefficients(budget)), z, None, Stop(budget, atol=AIM * t))
+    scalars, recurred = result.findings
     ratio = max(float(result.residual_norm), float(recurred), AIM * t / 2) / t
     if not ratio < 1:
-        return Certificate(0.0, int(result.products))
-    # `run` has multiplied all of `extra` by the power of two that it took out of z.
-    gamma, delta = scalars[: result.steps].T / magnitude(z)
+        return Certificate(0.0)
+    gamma, delta = scalars[: result.steps].T
     witness = _witness(matrix, result.x / scale, 1 / (AIM * t * scale))
-    return Certificate(_first_crossing(gamma, delta, ratio), int(result.products) + 1, witness)
+    return Certificate(_first_crossing(gamma, delta, ratio), witness)
 
 
 def of_matrix(matrix: Matrix, M: Matrix, z: Values, risk: float, budget: int) -> Certificate:
     """The same for A itself, by a preconditioned solve: λ|vᵀy| ≥ |vᵀz| − ‖z − Ay‖."""
-    t = _threshold(risk)
-    result = run(CG(matrix.operator, M.operator), z, None, Stop(budget, AIM * t))
+    t = _threshold(risk, z)
+    result = run(CG(matrix.operator, M.operator), z, None, Stop(budget, atol=AIM * t))
     least = divide(t - result.residual_norm, result.x_norm, result.residual_norm < t)
     witness = _witness(matrix, result.x, np.ones(1) / (AIM * t))
-    return Certificate(float(least), int(result.products) + 1, witness)
+    return Certificate(float(least), witness)
 
 
 def _witness(matrix: Matrix, y: Values, weights: Values) -> Witness:
@@ -80,7 +104,7 @@ def _witness(matrix: Matrix, y: Values, weights: Values) -> Witness:
 def _between(weights: Values, op: Operator) -> Operator:
     """DAD. The weights are powers of two, so scaling stored entries rounds nothing."""
     if not isinstance(op, Stored):
-        return Product(Diagonal(weights), Product(op, Diagonal(weights)))
+        return Composition(Diagonal(weights), Composition(op, Diagonal(weights)))
     if op.entries.ndim == 1:
         return Stored(weights * op.entries * weights)
     D = scipy.sparse.diags_array(weights, format="csr")

@@ -1,117 +1,109 @@
-"""The conjugate gradient method, by its recurrence (Algorithm 2 of the paper)."""
+"""The conjugate gradient method (Algorithm 2 of the paper)."""
 
 from typing import ClassVar, NamedTuple, Self
 
-from calsolve.linalg.deferred import Array, jnp
-from calsolve.linalg.methods.arnoldi import arnoldi, preconditioned, require_basis_fits
-from calsolve.linalg.methods.solver import (
-    Correction,
-    Flag,
-    Options,
-    Solver,
-    Stop,
-    by_column,
-    first_flag,
-)
-from calsolve.linalg.operators.base import Operator, precondition
-from calsolve.linalg.operators.compiling import compiled
+import numpy as np
+
+from calsolve.linalg.arnoldi import require_basis_fits, search_basis
+from calsolve.linalg.methods.solver import Flag, Solver, Spec
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import static
-from calsolve.linalg.vectors import Values, divide, dot, orthonormalise, root
+from calsolve.linalg.spaces.scalars import Scalar, ratio, sqrt, where
+from calsolve.linalg.spaces.space import Space, Sums, Vector, dot
+from calsolve.linalg.vectors import Values
 
 
-class State(NamedTuple):
-    x: Array
-    r: Array
-    z: Array | None
-    """Mr, if there is a preconditioner."""
-    p: Array
-    rz: Array
-    delta: Array
-    gamma: Array
-    """The length of the last step."""
-    size: Array
-    """‖r‖."""
-    steps: Array
-    flag: Array
-    past: tuple[Array, Array] | None
-    """For reorthogonalisation: the earlier r and z = Mr, one per row, scaled so that rᵀz = 1."""
+class CGState(NamedTuple):
+    """CG between two steps. Its monitors read the scalars.
+
+    Attributes:
+        x, r, p: The iterate, its residual, and the next direction.
+        Ap, z: Room for Ap and for z = Mr.
+        size, rho: ‖r‖ and ρ = rᴴMr.
+        length: γ, the length of the last step. It is 0 in a column that did not move.
+        growth: δ, the new ρ over the last one.
+        drop: γρ for the last step, which is what it took off the error's eᴴAe.
+        past: To reorthogonalise: the earlier r and z in rows, with rᴴz = 1, and their count.
+    """
+
+    x: Vector
+    r: Vector
+    p: Vector
+    Ap: Vector
+    z: Vector
+    size: Scalar
+    rho: Scalar
+    length: Scalar
+    growth: Scalar
+    drop: Scalar
+    past: tuple[Values, Values, Scalar] | None
+
+
+def _advance(x: Vector, p: Vector, z: Vector, *, length: Scalar, growth: Scalar) -> Sums:
+    x += length * p
+    p[:] = z + growth * p
+    return ()
 
 
 class CG(Solver):
-    """W = V = K_m(MA, Mr₀), for symmetric positive definite A and M.
+    """W = V = K_m(MA, Mr₀), for Hermitian positive definite A and M.
 
-    It keeps three vectors per right-hand side, or ``kept`` more if it reorthogonalises.
+    It holds four vectors per right-hand side, and ``kept`` more pairs if it reorthogonalises.
     """
 
     name: ClassVar[str] = "cg"
     accepts: ClassVar[tuple[str, ...]] = ("preconditioner", "reorthogonalize")
+    is_projection: ClassVar[bool] = True
 
-    M: Operator | None = None
     kept: int = static(default=0)
 
     @classmethod
-    def build(cls, matrix: Matrix, options: Options) -> Self:
+    def build(cls, matrix: Matrix, M: Matrix | None, spec: Spec) -> Self:
         matrix.require_symmetric("CG", "Use method='gmres', with a calibration such as 'probes'.")
-        M = options.preconditioner
         if M is not None:
             M.require_symmetric("CG", "Use method='gmres', or a symmetric preconditioner.")
-        kept = min(options.steps, matrix.n) if options.reorthogonalize else 0
+        kept = min(spec.steps or 0, matrix.n) if spec.reorthogonalize else 0
         require_basis_fits(matrix.n, kept, "Take fewer steps, or do not reorthogonalize.", 3)
-        return cls(matrix.operator, M.operator if M else None, kept)
+        return cls(matrix.operator, M.operator if M else None, kept=kept)
 
-    def init(self, r: Array, stop: Stop, reference: Array) -> State:
-        z, zero, size = precondition(self.M, r), jnp.zeros_like(r), root(dot(r, r))
-        flag = stop.flag(size, stop.observe(r), reference)
-        past = (jnp.zeros((self.kept, len(r))),) * 2 if self.kept else None
-        kept_z, rz = None if self.M is None else z, dot(r, z)
-        return _remember(
-            State(zero, r, kept_z, zero, rz, 0 * rz, 0 * rz, size, jnp.zeros_like(flag), flag, past)
+    def start(self, space: Space, r: Vector) -> CGState:
+        Ap = space.copy(r)
+        z = Ap if space.is_preconditioned else r  # Ap is spent by the time that z is needed
+        square, rho = space.subtract(r, 0.0, Ap, z)
+        zero, past = 0 * rho, None
+        if self.kept:
+            like = space.values(r)
+            rows = [np.zeros((self.kept, len(like)), like.dtype) for _ in range(2)]
+            past = _remember(space, (rows[0], rows[1], 0), r, z, rho)
+        return CGState(
+            space.zeros(), r, space.copy(z), Ap, z, sqrt(square), rho, zero, zero, zero, past
         )
 
-    def step(self, state: State, stop: Stop, reference: Array) -> State:
-        # The direction is updated first. Updated last, XLA would copy it in every step.
-        x, r, z, p, rz, delta, _, _, steps, flag, past = state
-        p = (r if z is None else z) + delta * p
-        Ap = self.A @ p
-        curvature = dot(p, Ap)
-        running = flag == Flag.RUNNING
-        moves = running & (curvature > 0) & (rz > 0)
-        gamma = divide(rz, curvature, moves)
-        x, r = x + gamma * p, r - gamma * Ap
-        if past is not None:
-            for _ in range(2):
-                r = r - (past[1] @ r) @ past[0]
-        z, rr = None if self.M is None else self.M @ r, dot(r, r)
-        new = rr if z is None else dot(r, z)
-        flag = first_flag(
-            (~running, flag),
-            (~moves, Flag.INDEFINITE),
-            (moves, stop.flag(root(rr), stop.observe(r), reference)),
-        )
-        return _remember(
-            State(
-                x, r, z, p, new, divide(new, rz, moves), gamma, root(rr), steps + moves, flag, past
+    def step(self, space: Space, state: CGState, active: Scalar) -> tuple[CGState, Scalar]:
+        x, r, p, Ap, z, _, rho, _, _, _, past = state
+        curvature = space.product(Ap, p, dot, p, Ap)[0].real
+        moves = active & (curvature > 0) & (rho > 0)
+        length = ratio(rho, curvature, moves)
+        if past is None:
+            square, new_rho = space.subtract(r, length, Ap, z, is_residual=True)
+        else:
+            space.assign(
+                r, _orthogonalised(space, past, space.values(r) - length * space.values(Ap))
             )
-        )
-
-    def advance(self, r: Array, stop: Stop, reference: Array) -> State:
-        """The state in which the iteration ends."""
-        return stop.loop(
-            lambda state: stop.allows(state.flag, state.steps),
-            lambda state: self.step(state, stop, reference),
-            self.init(r, stop, reference),
-        )
-
-    def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
-        if self.kept and r.ndim > 1:
-            return by_column(self.iterate, r, stop, reference)
-        state = self.advance(r, stop, reference)
-        return Correction(state.x, state.steps, state.flag, state.steps)
+            square, new_rho = space.subtract(r, 0.0, Ap, z)
+            past = _remember(space, past, r, z, new_rho)
+        growth = ratio(new_rho, rho, moves)
+        space.sweep(_advance, x, p, z, length=length, growth=growth)
+        state = CGState(x, r, p, Ap, z, sqrt(square), new_rho, length, growth, length * rho, past)
+        return state, where(moves, Flag.RUNNING, Flag.INDEFINITE)
 
     def projection(self, matrix: Matrix, r: Values, steps: int) -> Projection:
         return Projection(matrix, search_basis(self.A, self.M, r, m=steps), padded=True)
+
+    @property
+    def one_column(self) -> bool:
+        return self.kept > 0 or super().one_column
 
     @property
     def is_galerkin(self) -> bool:
@@ -125,20 +117,17 @@ class CG(Solver):
         return "cg(reorthogonalize)" if self.kept else "cg"
 
 
-def _remember(state: State) -> State:
-    if state.past is None:
-        return state
-    z = state.r if state.z is None else state.z
-    scale = divide(1.0, root(state.rz), state.rz > 0)
-    rs, zs = (
-        rows.at[state.steps].set(scale * v, mode="drop")
-        for rows, v in zip(state.past, (state.r, z), strict=True)
-    )
-    return state._replace(past=(rs, zs))
+def _remember(
+    space: Space, past: tuple[Values, Values, Scalar], r: Vector, z: Vector, rho: Scalar
+) -> tuple[Values, Values, Scalar]:
+    (rs, zs, count), scale = past, ratio(1.0, sqrt(rho), rho > 0)
+    rs, zs = (space.put(rows, count, scale * space.values(v)) for rows, v in ((rs, r), (zs, z)))
+    return rs, zs, count + 1
 
 
-@compiled
-def search_basis(A: Operator, M: Operator | None, r: Values, *, m: int) -> Array:
-    """An orthonormal basis of M K_m(AM, r), where every Krylov method here seeks x̃ − x₀."""
-    V: Array = arnoldi(preconditioned(A, M), r, m=m)[0][:, :m]
-    return V if M is None else jnp.asarray(orthonormalise(M @ V))
+def _orthogonalised(space: Space, past: tuple[Values, Values, Scalar], r: Values) -> Values:
+    """``r`` without its parts along the earlier residuals, by Gram–Schmidt twice."""
+    rs, zs = (rows[: space.extent(past[2], len(rows))] for rows in past[:2])
+    for _ in range(2):
+        r = r - (zs @ r.conj()).conj() @ rs
+    return r

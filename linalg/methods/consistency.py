@@ -14,10 +14,8 @@ def consistent(matrix: Matrix, b: Values) -> tuple[Values, Mask]:
 
     A traced matrix is taken to have the same null space as its transpose.
     """
-    if matrix.nullspace is None:
-        return b, True
     L = matrix.once(_left_nullspace)
-    outside = L @ (L.T @ b)
+    outside = L @ (L.conj().T @ b)
     fits = norm(outside) <= TOLERANCE * norm(b)
     if refuted(fits) and not matrix.traced:
         share = np.max(divide(norm(constant(outside)), norm(constant(b)), ~fits))
@@ -27,7 +25,7 @@ def consistent(matrix: Matrix, b: Values) -> tuple[Values, Mask]:
             f"that part{_how_to_project(matrix)}"
         )
     if matrix.traced:
-        shared = norm(matrix.original.transposed_times(L)) <= TOLERANCE * matrix.row_sizes.max()
+        shared = norm(matrix.original.adjoint_times(L)) <= TOLERANCE * matrix.row_sizes.max()
         fits = fits & shared.all() & annihilates(matrix)
     # A computed L is good to about 1e-11, so it cannot improve a b that is nearer than that.
     mend = fits & (norm(outside) > (1e-9 * norm(b) if matrix.asymmetry else 0))
@@ -50,8 +48,9 @@ def _left_nullspace(matrix: Matrix) -> Values:
     assert matrix.nullspace is not None
     if not matrix.asymmetry:
         return matrix.nullspace
-    matrix.require_transposed("A nullspace", "pass the matrix's entries")
-    found = adjoint.solve(matrix, None, matrix.nullspace, 1e-11, max(20 * matrix.n, 1000))
+    matrix.require_adjoint("A nullspace", "pass the matrix's entries")
+    N = matrix.nullspace.astype(complex if matrix.is_complex else float)
+    found = adjoint.solve(matrix, None, N, 1e-11, max(20 * matrix.n, 1000))
     if not found.residual_norms.max() <= TOLERANCE / 100:
         raise ValueError(
             "The null space of Aᵀ could not be found, so b cannot be checked against it. "

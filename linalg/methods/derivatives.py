@@ -13,11 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.fused.dispatch import run
+from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.gmres import GMRES, default_size
 from calsolve.linalg.methods.minres import MINRES
-from calsolve.linalg.methods.refinement import Round, correct, moved, refine, residual_is_noise
-from calsolve.linalg.methods.solver import Flag, Goal, Run, Solver, Stop
+from calsolve.linalg.methods.refinement import (
+    Round,
+    correct,
+    refine,
+    residual_is_noise,
+    with_iterate,
+)
+from calsolve.linalg.methods.solver import Flag, Run, Solver, Stop
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.vectors import Mask, Values
 
@@ -31,35 +37,35 @@ def traced_run(
     solver: Solver,
     b: Values,
     x0: Values | None,
-    steps: int,
-    goal: Goal,
+    stop: Stop,
 ) -> Run:
-    """Run an iterative method on traced values."""
-    stop = lax.stop_gradient(goal.stop(steps, b)) if goal.given else Stop(steps, length=steps)
+    """Run an iterative method on traced values. ``stop.steps`` must be a Python integer."""
+    probes, reading_tol = lax.stop_gradient((stop.probes, stop.reading_tol))
+    steps, stop = stop.steps, stop.replace(probes=probes, reading_tol=reading_tol)
     recorded = steps < 10 * matrix.n and steps * solver.vectors * b.size <= MAX_RECORDED
-    if not goal.given:
-        first = run(solver, b, x0, stop)
+    if not stop.has_tolerance:
+        first = run(solver, b, x0, stop, recorded=steps)
     elif recorded:
         first = _loop_or_scan(steps, solver, b, x0, stop)
     else:
-        first = run(*lax.stop_gradient((solver, b, x0, stop)))
+        first = run(*lax.stop_gradient((solver, b, x0)), stop)
     if steps == 0:
         return first
 
-    if matrix.may_be_uneven and not goal.given:
+    if matrix.may_be_uneven and not stop.has_tolerance:
         first = _corrected_once(matrix, solver, b, first, stop)
     final = lax.stop_gradient(first)
     corrected: Mask = False
-    if matrix.may_be_uneven and goal.given:
-        A, constants, probes = lax.stop_gradient((matrix.operator, (solver, b, final), goal.probes))
+    if matrix.may_be_uneven and stop.has_tolerance:
+        A, constants = lax.stop_gradient((matrix.operator, (solver, b, final)))
         rows = Matrix(A, precision=matrix.precision) if matrix.traced else matrix
-        final, corrected, *_ = refine(rows, *constants, steps, goal._replace(probes=probes))
+        final, corrected, *_ = refine(rows, *constants, stop)
     done = _has_converged(final, 1e-10) | residual_is_noise(matrix, lax.stop_gradient(b), final)
-    unknown = ~done & (corrected | (goal.given and not recorded))
+    unknown = ~done & (corrected | (stop.has_tolerance and not recorded))
     exact = _implicit(matrix, M, solver, b, final.x, done, unknown)
-    extra = jax.tree.map(lambda x, y: jnp.where(done, x, y), final.extra, first.extra)
-    final = final.replace(b_norm=first.b_norm, extra=extra)
-    return moved(matrix, b, final, jnp.where(done | unknown, exact, first.x))
+    findings = jax.tree.map(lambda x, y: jnp.where(done, x, y), final.findings, first.findings)
+    final = final.replace(b_norm=first.b_norm, findings=findings)
+    return with_iterate(matrix, b, final, jnp.where(done | unknown, exact, first.x))
 
 
 def _corrected_once(matrix: Matrix, solver: Solver, b: Values, first: Run, stop: Stop) -> Run:
@@ -67,7 +73,7 @@ def _corrected_once(matrix: Matrix, solver: Solver, b: Values, first: Run, stop:
 
     @jax.checkpoint
     def once(first: Run) -> Run:
-        return correct(matrix, solver, b, Round.first(first), stop, Goal()).run
+        return correct(matrix, solver, b, Round.first(first), stop, recorded=stop.steps).run
 
     result: Run = lax.cond((first.flag != Flag.RUNNING).any(), once, lambda first: first, first)
     return result
@@ -88,7 +94,7 @@ def _loop_or_scan(steps: int, solver: Solver, b: Values, x0: Values | None, stop
 @_loop_or_scan.defjvp
 def _scan_jvp(steps: int, primals: Any, tangents: Any) -> Any:
     def scan(solver: Solver, b: Values, x0: Values | None, stop: Stop) -> Run:
-        return run(solver, b, x0, stop.replace(length=steps))
+        return run(solver, b, x0, stop, recorded=steps)
 
     return jax.jvp(scan, primals, tangents)
 
@@ -97,20 +103,20 @@ def _implicit(
     matrix: Matrix, M: Matrix | None, solver: Solver, b: Values, x: Values, done: Array, lost: Array
 ) -> Array:
     """``x``, with the derivative of A⁻¹b in the columns that are ``done``, and NaN if ``lost``."""
-    A, At = matrix.operator, matrix.transposed
+    A, At = matrix.operator, matrix.adjoint
 
     def solve(transposed: bool, _: object, rhs: Array) -> Array:
         if isinstance(solver, CG | MINRES):
             own: Solver = (CG if isinstance(solver, CG) else MINRES)(A, solver.M)
         else:
-            inverse = None if M is None else (M.transposed if transposed else None) or M.operator
-            own = GMRES(At if transposed and At else A, inverse, default_size(matrix.n))
+            inverse = None if M is None else (M.adjoint if transposed else None) or M.operator
+            own = GMRES(At if transposed and At else A, inverse, size=default_size(matrix.n))
         wanted = jnp.where(done, rhs, 0.0)  # a zero column costs no steps
-        goal, budget = Goal(1e-12), max(10 * matrix.n, 1000)
-        result = run(own, wanted, None, goal.stop(budget, wanted))
+        stop = Stop(max(10 * matrix.n, 1000), rtol=1e-12)
+        result = run(own, wanted, None, stop)
         if matrix.may_be_uneven and not transposed:  # a tangent grows with its row, a cotangent not
             rows = Matrix(own.A, precision=matrix.precision)
-            result = refine(rows, own, wanted, result, budget, goal).run
+            result = refine(rows, own, wanted, result, stop).run
         failed = (lost & rhs.any(axis=0)) | ~_has_converged(result, 1e-6)
         return jnp.where(failed, jnp.nan, result.x)  # no number is better than a wrong one
 

@@ -1,24 +1,28 @@
-"""One projection on subspaces that do not depend on b."""
+"""One projection on subspaces that do not depend on b: the user's, or a coarse grid's."""
 
 from typing import Any, ClassVar, Self
 
-from calsolve.linalg.deferred import Array, jnp
-from calsolve.linalg.methods.solver import Correction, Solver, Stop
-from calsolve.linalg.operators.base import Operator
+import numpy as np
+import scipy.sparse
+
+from calsolve.linalg.methods.gauss_seidel import SweepState
+from calsolve.linalg.methods.solver import Progress, Solver, Stop
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import static
+from calsolve.linalg.spaces.space import Space, Vector
 from calsolve.linalg.tracing import concrete
 from calsolve.linalg.vectors import Numbers, norm
 
 
 class FixedSubspaces(Solver):
-    """The projection on a given (V, W). It is one step: a second would change nothing."""
+    """The projection on a given (V, W), whose M is V(WᵀAV)⁻¹Wᵀ. It takes one step only."""
 
     name: ClassVar[str] = "projection"
+    accepts: ClassVar[tuple[str, ...]] = ()
+    is_projection: ClassVar[bool] = True
 
-    correction: Operator
-    m: int = static()
+    m: int = static(default=0)
 
     @staticmethod
     def subspaces(matrix: Matrix, method: Any) -> Projection:
@@ -27,22 +31,56 @@ class FixedSubspaces(Solver):
 
     @classmethod
     def of(cls, projection: Projection) -> Self:
-        return cls(projection.matrix.operator, projection.correction, projection.m)
+        return cls(projection.matrix.operator, projection.correction, m=projection.m)
 
-    def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
-        steps = jnp.broadcast_to(jnp.minimum(stop.steps, 1), r.shape[1:])
-        x = steps * (self.correction @ r)
-        r = r - self.A @ x
-        return Correction(x, steps, stop.flag(norm(r), stop.observe(r), reference), steps)
+    def iterate(self, space: Space, r: Vector, stop: Stop) -> Progress:
+        """The step is taken even for r = 0, since the map is linear and has a derivative there."""
+        x, steps = space.zeros(), 1 * (stop.steps > 0)
+        space.precondition(x, r)
+        space.assign(x, steps * space.values(x))
+        left = space.vector(space.values(r) - space.times(space.values(x)))
+        size = space.scalar(norm(space.values(left)))
+        flag = stop.flag(size, lambda: space.scalar(norm(space.read(stop.probes, left))))  # type: ignore[arg-type]
+        return Progress(SweepState(x, left, r, x, size), None, steps + 0 * flag, flag, 1 + 0 * flag)
 
     def label(self, steps: int) -> str:
-        if not concrete(self):
+        if not concrete(self) or self.M is None:
             return self.name
         # The size of one product tells two pairs (V, W) apart.
-        return f"{self.name}(m={self.m}, gain={Matrix(self.correction).gain:.6g})"
+        return f"{self.name}(m={self.m}, gain={Matrix(self.M, name='projection').gain:.6g})"
 
     def cap(self, steps: int) -> int:
         return min(steps, 1)
 
     def dimension(self, steps: Numbers) -> Numbers:
         return self.m * (steps > 0)
+
+
+class TwoGrid(FixedSubspaces):
+    """V = W = PyAMG's classical interpolation. For your own, pass a sparse pair (V, W)."""
+
+    name: ClassVar[str] = "two_grid"
+
+    @staticmethod
+    def subspaces(matrix: Matrix, method: object) -> Projection:
+        return matrix.once(_coarse_correction)
+
+
+def _coarse_correction(matrix: Matrix) -> Projection:
+    try:
+        import pyamg  # optional
+    except ImportError:
+        raise ValueError(
+            "method='two_grid' needs PyAMG: install calsolve with its 'amg' extra, "
+            "or pass your own interpolation as method=(V, W)."
+        ) from None
+    A = scipy.sparse.csr_array(matrix.require_entries("The two-grid method"), copy=True)
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    finest = pyamg.ruge_stuben_solver(A, max_levels=2, max_coarse=0).levels[0]
+    # PyAMG does not coarsen a matrix whose unknowns are not coupled.
+    V = finest.P if hasattr(finest, "P") else scipy.sparse.eye_array(matrix.n)
+    if not np.isfinite(V.data).all():
+        raise ValueError(
+            "PyAMG found no interpolation for this matrix. Pass your own as method=(V, W)."
+        )
+    return Projection(matrix, V)

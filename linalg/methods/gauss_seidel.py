@@ -5,60 +5,68 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 import scipy.sparse
 
-from calsolve.linalg.deferred import Array, jnp
-from calsolve.linalg.methods.solver import Correction, Flag, Options, Solver, Stop, first_flag
+from calsolve.linalg.methods.solver import Flag, Solver, Spec
 from calsolve.linalg.operators.base import Dense, Operator, TriangularInverse
 from calsolve.linalg.operators.factor import factorise
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.projection import Projection
+from calsolve.linalg.spaces.scalars import Scalar, sqrt, where
+from calsolve.linalg.spaces.space import Space, Sums, Vector, dot, inner
 from calsolve.linalg.vectors import EPS, Numbers, Values, norm
 
 
-class State(NamedTuple):
-    x: Array
-    r: Array
-    steps: Array
-    flag: Array
+class SweepState(NamedTuple):
+    """The iterate, its true residual, the right-hand side, and room for the change in x."""
+
+    x: Vector
+    r: Vector
+    b: Vector
+    change: Vector
+    size: Scalar
+
+
+def _add(x: Vector, change: Vector, *, share: Scalar) -> Sums:
+    x += share * change
+    return ()
+
+
+def _residual(r: Vector, b: Vector) -> Sums:
+    r[:] = b - r
+    return (inner(r, r),)
 
 
 class GaussSeidel(Solver):
-    """One step is one sweep. Its n projections together apply (D + L)⁻¹ to the residual."""
+    """One step is one sweep. Its n projections together apply M = (D + L)⁻¹ to the residual."""
 
     name: ClassVar[str] = "gauss_seidel"
-
-    sweep: Operator
+    accepts: ClassVar[tuple[str, ...]] = ()
+    is_projection: ClassVar[bool] = True
 
     @classmethod
-    def build(cls, matrix: Matrix, options: Options) -> Self:
+    def build(cls, matrix: Matrix, M: Matrix | None, spec: Spec) -> Self:
         if matrix.diagonal is not None and not matrix.diagonal.all():
             i = np.argmin(matrix.diagonal != 0)
             raise ValueError(
                 f"Gauss–Seidel divides by the diagonal, but A[{i}, {i}] = 0. Use method='gmres'."
             )
-        A = matrix.operator.in_jax if isinstance(matrix.operator, Stored) else matrix.operator
-        if isinstance(A, Dense):
-            return cls(A, TriangularInverse(A.entries))
-        return cls(matrix.operator, matrix.once(_sparse_sweep))
+        A = matrix.operator
+        if isinstance(A, Dense) or isinstance(matrix.entries, np.ndarray):
+            return cls(A, TriangularInverse(A.entries if isinstance(A, Dense) else matrix.entries))
+        return cls(A, matrix.once(_sparse_sweep))
 
-    def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
-        def step(state: State) -> State:
-            running = state.flag == Flag.RUNNING
-            change = jnp.where(running, self.sweep @ state.r, 0.0)
-            x = state.x + change
-            residual = r - self.A @ x
-            flag = stop.flag(norm(residual), stop.observe(residual), reference)
-            flag = first_flag(
-                (~running, state.flag),
-                (flag != Flag.RUNNING, flag),
-                (norm(change) <= 2 * EPS * norm(x), Flag.STAGNATED),
-            )
-            return State(x, residual, state.steps + running, flag)
+    def start(self, space: Space, r: Vector) -> SweepState:
+        return SweepState(
+            space.zeros(), r, space.copy(r), space.zeros(), sqrt(*space.sweep(dot, r, r))
+        )
 
-        flag = stop.flag(norm(r), stop.observe(r), reference)
-        start = State(0 * r, r, jnp.zeros_like(flag), flag)
-        end = stop.loop(lambda state: stop.allows(state.flag, state.steps), step, start)
-        return Correction(end.x, end.steps, end.flag, end.steps)
+    def step(self, space: Space, s: SweepState, active: Scalar) -> tuple[SweepState, Scalar]:
+        space.precondition(s.change, s.r)
+        space.sweep(_add, s.x, s.change, share=1.0 * active)
+        (square,) = space.product(s.r, s.x, _residual, s.r, s.b)
+        change, size = (space.scalar(norm(space.values(v))) for v in (s.change, s.x))
+        return s._replace(size=sqrt(square)), where(
+            change <= 2 * EPS * size, Flag.STAGNATED, Flag.RUNNING
+        )
 
     def projection(self, matrix: Matrix, r: Values, steps: int) -> Projection:
         return Projection(matrix, np.eye(matrix.n, 1, 1 - matrix.n))

@@ -1,35 +1,24 @@
-"""GMRES, by the Arnoldi process, preconditioned on the right."""
+"""GMRES, by the Arnoldi process, preconditioned on the right.
+
+Its iterate exists only at the end of a cycle, so it has a loop of its own in place of ``step``.
+"""
 
 from typing import ClassVar, NamedTuple, Self
 
-from calsolve.linalg.deferred import Array, jnp, lax
-from calsolve.linalg.methods.arnoldi import extend, preconditioned, require_basis_fits
-from calsolve.linalg.methods.cg import search_basis
-from calsolve.linalg.methods.features import ArnoldiSigns, before_last_quarter
-from calsolve.linalg.methods.solver import (
-    Correction,
-    Flag,
-    Options,
-    Solver,
-    Stop,
-    by_column,
-    first_flag,
-    run_in_jax,
-)
-from calsolve.linalg.operators.base import Operator, precondition
+import numpy as np
+
+from calsolve.linalg.arnoldi import preconditioned, require_basis_fits, search_basis
+from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.solver import Flag, Progress, Solver, Spec, Stop
+from calsolve.linalg.monitors.features import ArnoldiSigns, before_last_quarter
 from calsolve.linalg.operators.compiling import multiply
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import static
-from calsolve.linalg.vectors import (
-    EPS,
-    Numbers,
-    Values,
-    divide,
-    hypot,
-    norm,
-    orthonormalise,
-)
+from calsolve.linalg.spaces.scalars import Scalar, hypot, ratio, where
+from calsolve.linalg.spaces.space import Basis, Space, Vector
+from calsolve.linalg.tracing import xp
+from calsolve.linalg.vectors import EPS, Numbers, Values, norm, orthonormalise
 
 
 def default_size(n: int) -> int:
@@ -38,168 +27,169 @@ def default_size(n: int) -> int:
 
 
 class Cycle(NamedTuple):
-    """The Arnoldi process after ``j`` steps.
+    """The Arnoldi process after ``j`` steps, with its Hessenberg matrix H factored by rotations.
 
-    The least residual is ``size * (u @ rows)``. One Givens rotation per step updates ``u``,
-    ``size`` and ``seen``, which is what the probes see of ``u @ rows``.
+    Attributes:
+        rotations: The unitary Q for which QH is triangular. Its first column is Qe₁.
+        columns: The columns of that triangle, one in each row.
+        cosines: The absolute cosine of each rotation.
+        left: The least residual's norm, as a share of the cycle's first.
+        readings: What the probes see of that residual, scaled to length 1.
     """
 
-    rows: Array
-    columns: Array
-    u: Array
-    size: Array
-    seen: Array
-    j: Array
-    done: Array
+    basis: Basis
+    rotations: Values
+    columns: Values
+    cosines: Values
+    left: Scalar
+    readings: Scalar
+    j: Scalar
+    going: Scalar
 
 
-class Outer(NamedTuple):
-    x: Array
-    r: Array
-    size: Array
-    steps: Array
-    cycles: Array
-    flag: Array
-    signs: ArnoldiSigns | None
+class GMRESState(NamedTuple):
+    """GMRES between two cycles. The residual is the true one."""
+
+    x: Vector
+    r: Vector
+    size: Scalar
 
 
 class GMRES(Solver):
-    """V = M K_m(AM, r₀) and W = AV. It restarts after ``size`` steps."""
+    """V = M K_m(AM, r₀) and W = AV. It restarts after ``size`` steps.
+
+    With any monitor, it reports :class:`ArnoldiSigns` of its last cycle.
+    """
 
     name: ClassVar[str] = "gmres"
     accepts: ClassVar[tuple[str, ...]] = ("preconditioner", "restart")
+    is_projection: ClassVar[bool] = True
     minimises_residual: ClassVar[bool] = True
+    """If not, the residual is made orthogonal to the basis, as FOM does."""
 
-    M: Operator | None
-    size: int = static()
-    observed: bool = static(default=False)
-    """Whether to report signs of progress as ``extra``."""
+    size: int = static(default=1)
 
     @classmethod
-    def build(cls, matrix: Matrix, options: Options) -> Self:
-        size = options.restart or options.steps
-        if options.restart is None and options.has_tolerance:
-            size = default_size(matrix.n)
-        size = max(min(size, options.steps, matrix.n), 1)
+    def build(cls, matrix: Matrix, M: Matrix | None, spec: Spec) -> Self:
+        steps = spec.steps or 1
+        size = spec.restart or (default_size(matrix.n) if spec.has_tolerance else steps)
+        size = min(size, steps, matrix.n)
         require_basis_fits(matrix.n, size, "Take fewer steps, or pass a smaller restart.")
-        M = options.preconditioner
-        return cls(matrix.operator, M.operator if M else None, size)
+        return cls(matrix.operator, M.operator if M else None, size=size)
 
-    def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
-        if r.ndim > 1:
-            return by_column(self.iterate, r, stop, reference)
+    def iterate(self, space: Space, r: Vector, stop: Stop) -> Progress:
+        b, basis = space.values(space.copy(r)), space.basis(self.size)
 
-        def restart(old: Outer) -> Outer:
-            cycle = self._cycle(old.r, old.size, stop.steps - old.steps, stop, reference)
-            y = self._coefficients(cycle, stop) * old.size
-            x = old.x + precondition(self.M, jnp.append(y, 0.0) @ cycle.rows)
-            signs = self._signs(cycle, y, old.size, stop) if self.observed else None
-            residual = r - self.A @ x
-            size, steps = norm(residual), old.steps + cycle.j
+        def flag_of(r: Vector, size: Scalar) -> Scalar:
+            return stop.flag(size, lambda: space.scalar(norm(_read(space, stop, r))))
+
+        def restart(old: Progress) -> Progress:
+            x, r, size = old.state
+            first = space.values(r) * ratio(1.0, size, size > 0)
+            budget = stop.steps - old.steps
+            cycle = self._cycle(space, basis.restarted(space, first), size, budget, stop)
+            y = self._coefficients(space, cycle, cycle.j)
+            new_x = space.values(x) + size * cycle.basis.combination(space, y)
+            space.assign(r, b - space.times(new_x))
+            new_size, steps = space.scalar(norm(space.values(r))), old.steps + cycle.j
+
             # Restarting pays only while each cycle gains something.
-            least_gain = jnp.where(steps < stop.steps, 1e-3, 1e-12)
-            stalled = cycle.size > (1 - least_gain) * old.size
-            stalled |= (size > (1 - least_gain) * old.size) & (cycle.done | self.minimises_residual)
-            flag = stop.flag(size, stop.observe(residual), reference)
-            flag = first_flag((flag != Flag.RUNNING, flag), (stalled, Flag.STAGNATED))
-            keep = size <= old.size if self.minimises_residual else jnp.isfinite(size)
-            x, residual, size = (
-                jnp.where(keep, new, was)
-                for new, was in zip((x, residual, size), old[:3], strict=True)
+            enough = 1 - where(steps < stop.steps, 1e-3, 1e-12)
+            may_grow = where(self.minimises_residual, False, cycle.going)
+            stalled = (cycle.left > enough) | where(may_grow, False, new_size > enough * size)
+            flag = flag_of(r, new_size)
+            flag = where((flag == Flag.RUNNING) & stalled, Flag.STAGNATED, flag)
+            keep = new_size <= size if self.minimises_residual else new_size < np.inf
+            space.assign(x, where(keep, new_x, space.values(x)))
+            signs = self._signs(space, cycle, y, size) if self.monitor else None
+            products = old.products + cycle.j + 1
+            return Progress(GMRESState(x, r, new_size), signs, steps, flag, products)
+
+        def going(progress: Progress) -> Scalar:
+            return (progress.flag == Flag.RUNNING) & (progress.steps < stop.steps)
+
+        size = space.scalar(norm(b))
+        signs, flag = ArnoldiSigns(size, 0 * size) if self.monitor else None, flag_of(r, size)
+        start = Progress(GMRESState(space.zeros(), r, size), signs, 0 * flag, flag, 0 * flag)
+        return space.loop(going, restart, start, -(-(space.recorded or 0) // self.size))
+
+    def _cycle(self, space: Space, basis: Basis, size: Scalar, steps: Scalar, stop: Stop) -> Cycle:
+        """Up to ``steps`` Arnoldi steps, from a residual of norm ``size``."""
+        m, dtype = self.size, space.values(basis.vector(0)).dtype
+
+        def step(old: Cycle) -> Cycle:
+            j, (basis, h) = old.j, old.basis.extended(space, old.j)
+            column, below = old.rotations[:, : len(h)] @ h, space.scalar(h[j + 1].real)
+            diagonal = space.scalar(column[j])
+            pivot = hypot(abs(diagonal), below)
+            regular = pivot > 16 * EPS * space.scalar(xp.abs(h).max())  # or A is singular here
+            cos, sin = ratio(diagonal, pivot, regular), ratio(below, pivot, regular)
+
+            row = old.rotations[j]
+            upper, lower = (
+                space.put(cos.conjugate() * row, j + 1, sin),
+                space.put(-sin * row, j + 1, cos),
             )
-            return Outer(x, residual, size, steps, old.cycles + 1, flag, signs)
+            rotations = space.put(space.put(old.rotations, j, upper), j + 1, lower)
+            left = where(regular, sin * old.left, old.left)
+            newest = _read(space, stop, basis.vector(j + 1))
+            readings = cos.conjugate() * newest - sin * old.readings
 
-        size, zero = norm(r), jnp.zeros((), int)
-        signs = ArnoldiSigns(size, 0 * size) if self.observed else None
-        end = stop.loop(
-            lambda state: stop.allows(state.flag, state.steps),
-            restart,
-            Outer(0 * r, r, size, zero, zero, stop.flag(size, stop.observe(r), reference), signs),
-            length=-(-(stop.length or 0) // self.size),
-        )
-        return Correction(end.x, end.steps, end.flag, end.steps + end.cycles, end.signs)
+            if self.minimises_residual:
+                residual, direction = size * left, readings
+            else:  # FOM's residual is longer, and lies along the newest vector
+                residual, direction = ratio(size * left, abs(cos), cos != 0), newest
+            flag = stop.flag(residual, lambda: residual * space.scalar(norm(direction)))
+            unmet = ((flag != Flag.TOLERANCE) & (flag != Flag.SOLVED)) | (cos == 0)
+            columns = space.put(old.columns, j, space.put(column, j, pivot))
+            cosines = space.put(old.cosines, j, abs(cos))
+            going = regular & (below > 0) & unmet
+            return Cycle(basis, rotations, columns, cosines, left, readings, j + regular, going)
 
-    def _signs(self, cycle: Cycle, y: Array, size: Array, stop: Stop) -> ArnoldiSigns:
-        earlier = self._coefficients(
-            cycle._replace(j=jnp.asarray(before_last_quarter(cycle.j))), stop
-        )
-        residual = jnp.eye(self.size + 1)[0] - earlier @ cycle.columns
-        moved = precondition(self.M, jnp.append(y - size * earlier, 0.0) @ cycle.rows)
-        return ArnoldiSigns(size * norm(residual), norm(moved))
+        rotations, columns = np.zeros((m + 1, m + 1), dtype), np.zeros((m, m + 1), dtype)
+        rotations[0, 0] = 1
+        readings = _read(space, stop, basis.vector(0))
+        start = Cycle(basis, rotations, columns, np.zeros(m), 1.0, readings, 0, True)
+        return space.loop(lambda c: c.going & (c.j < m) & (c.j < steps), step, start, m)
 
-    def _cycle(self, r: Array, size: Array, steps: Values, stop: Stop, reference: Array) -> Cycle:
-        AM, m = preconditioned(self.A, self.M), self.size
+    def _coefficients(self, space: Space, cycle: Cycle, j: Scalar) -> Values:
+        """The y of the iterate after j steps of a cycle, for a first residual of norm 1."""
+        used = space.extent(j, self.size)
+        target, triangle = cycle.rotations[:used, 0], cycle.columns[:used, :used].T
+        if not self.minimises_residual and used:  # this undoes the last rotation
+            cos, is_last = cycle.cosines[j - 1], np.arange(used) == j - 1
+            target = target * xp.where(is_last, ratio(1.0, cos * cos, cos > 0), 1.0)
 
-        def step(cycle: Cycle) -> Cycle:
-            j = cycle.j
-            v, h = extend(AM, cycle.rows, j, fast=stop.length is None)
-            diagonal, below = cycle.u @ h, h[j + 1]
-            pivot = hypot(diagonal, below)
-            regular = pivot > 16 * EPS * norm(h)  # else A is singular on this subspace
-            cos, sin = divide(diagonal, pivot, regular), divide(below, pivot, regular)
-            seen_v = stop.observe(v)
-            new = Cycle(
-                cycle.rows.at[j + 1].set(v),
-                cycle.columns.at[j].set(h),
-                (-sin * cycle.u).at[j + 1].set(cos),
-                jnp.where(regular, sin * cycle.size, cycle.size),
-                cos * seen_v - sin * cycle.seen,
-                j + regular,
-                ~regular | (below == 0),
-            )
-            flag = stop.flag(*self.residual(new, cos, seen_v), reference)
-            return new._replace(done=new.done | (flag == Flag.TOLERANCE) | (flag == Flag.SOLVED))
+        def substitute(carry: tuple[Scalar, Values]) -> tuple[Scalar, Values]:
+            i, y = carry
+            return i - 1, space.put(y, i, (target[i] - triangle[i] @ y) / triangle[i, i])
 
-        v = r * divide(1.0, size, size > 0)
-        rows, u = jnp.zeros((m + 1, len(r))).at[0].set(v), jnp.zeros(m + 1).at[0].set(1.0)
-        columns, j = jnp.zeros((m, m + 1)), jnp.zeros((), int)
-        return stop.loop(
-            lambda cycle: ~cycle.done & (cycle.j < jnp.minimum(m, steps)),
-            step,
-            Cycle(rows, columns, u, size, stop.observe(v), j, jnp.asarray(False)),
-            length=m,
-        )
+        return space.loop(lambda carry: carry[0] >= 0, substitute, (j - 1, 0 * target), used)[1]
 
-    @staticmethod
-    def residual(cycle: Cycle, cos: Array, seen_v: Array) -> tuple[Array, Array]:
-        """The norm of the iterate's residual, and what the probes see of it."""
-        return cycle.size, cycle.size * cycle.seen
-
-    def _coefficients(self, cycle: Cycle, stop: Stop) -> Array:
-        """The y that minimises ‖e₁ − Hy‖, by Givens rotations of the columns in use.
-
-        Without the last rotation, the same steps solve the square system Hy = e₁.
-        """
-        m, j = self.size, cycle.j
-
-        def rotate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            i, system = state
-            pair = lax.dynamic_slice_in_dim(system, i, 2)
-            pivot = norm(pair[:, i])
-            cos, sin = divide(pair[:, i], pivot, pivot > 0)
-            rotated = jnp.stack([cos * pair[0] + sin * pair[1], cos * pair[1] - sin * pair[0]])
-            return i + 1, lax.dynamic_update_slice_in_dim(system, rotated, i, 0)
-
-        def substitute(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            i, y = state
-            row = system[i]
-            return i - 1, y.at[i].set(divide(row[m] - row[:m] @ y, row[i], row[i] != 0))
-
-        system = jnp.concatenate([cycle.columns.T, jnp.eye(m + 1, 1)], axis=1)
-        rotations = j if self.minimises_residual else j - 1
-        system = stop.loop(lambda state: state[0] < rotations, rotate, (0 * j, system), m)[1]
-        return stop.loop(lambda state: state[0] >= 0, substitute, (j - 1, jnp.zeros(m)), m)[1]
+    def _signs(self, space: Space, cycle: Cycle, y: Values, size: Scalar) -> ArnoldiSigns:
+        early = space.scalar(before_last_quarter(cycle.j))
+        earlier = self._coefficients(space, cycle, early)
+        left = norm(cycle.rotations[:, 0] * (np.arange(self.size + 1) >= early))
+        if not self.minimises_residual:
+            cos = where(early > 0, cycle.cosines[early - 1], 1.0)
+            left = ratio(left, cos, cos > 0)
+        moved = cycle.basis.combination(space, y - xp.pad(earlier, (0, len(y) - len(earlier))))
+        return ArnoldiSigns(size * left, size * norm(moved))
 
     def projection(self, matrix: Matrix, r: Values, steps: int) -> Projection:
         m = int(self.dimension(steps))
         if steps > m:
-            r = run_in_jax(self, r, None, Stop(steps - m, length=steps - m)).residual
+            r = run(self, r, None, Stop(steps - m), recorded=steps - m).residual
         V = search_basis(self.A, self.M, r, m=m)
         return Projection(matrix, V, self.test_basis(V, r), padded=True)
 
-    def test_basis(self, V: Array, r: Values) -> Array:
+    def test_basis(self, V: Values, r: Values) -> Values:
         """W, given V and the residual that starts the cycle."""
-        return jnp.asarray(orthonormalise(multiply(self.A, V)))
+        return orthonormalise(multiply(self.A, V))
+
+    @property
+    def one_column(self) -> bool:
+        return True
 
     @property
     def vectors(self) -> int:
@@ -208,6 +198,30 @@ class GMRES(Solver):
     def dimension(self, steps: Numbers) -> Numbers:
         return ((steps - 1) % self.size + 1) * (steps > 0)
 
+    def restarts(self, steps: int) -> bool:
+        """Whether a run of this many steps has more than one cycle."""
+        return self.size < min(steps, self.A.shape[0])
+
     def label(self, steps: int) -> str:
-        restarts = self.size < min(steps, self.A.shape[0])
-        return f"{self.name}(restart={self.size})" if restarts else self.name
+        return f"{self.name}(restart={self.size})" if self.restarts(steps) else self.name
+
+
+def _read(space: Space, stop: Stop, v: Vector) -> Scalar:
+    """What the probes see of a vector, or 0 if there are none."""
+    return 0.0 if stop.probes is None else space.read(stop.probes, v)
+
+
+class FOM(GMRES):
+    """W = K_m(AM, r₀) and V = MW. For a positive definite A it is CG with a stored basis."""
+
+    name: ClassVar[str] = "fom"
+    minimises_residual: ClassVar[bool] = False
+
+    def test_basis(self, V: Values, r: Values) -> Values:
+        if self.M is None:
+            return V
+        return search_basis(preconditioned(self.A, self.M), None, r, m=V.shape[1])
+
+    @property
+    def is_galerkin(self) -> bool:
+        return self.M is None

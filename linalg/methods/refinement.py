@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calsolve.linalg.methods.fused.dispatch import run
-from calsolve.linalg.methods.solver import Flag, Goal, Run, Solver, Stop
+from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.solver import Flag, Run, Solver, Stop
 from calsolve.linalg.operators import scaling
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.tracing import confirmed, constant, map_arrays, while_loop, xp
@@ -52,7 +52,7 @@ def at_rounding_level(matrix: Matrix, b: Values, result: Run) -> Values:
 
 
 def _balanced_norm(matrix: Matrix, x: Values) -> Values:
-    weights = matrix.fact(_weights)
+    weights = matrix.once_if_concrete(_weights)
     return norm(along_rows(weights, x) * x)
 
 
@@ -60,19 +60,22 @@ def _weights(matrix: Matrix) -> Values:
     return scaling.balancing_weights(matrix.row_sizes)
 
 
-def is_swamped(matrix: Matrix, b: Values, result: Run, goal: Goal) -> Values:
+def is_hidden_by_heavy_rows(matrix: Matrix, b: Values, result: Run, stop: Stop) -> Values:
     """Whether, with heavy rows brought down to the others, a column misses even √rtol."""
-    if not goal.rtol or not matrix.may_be_uneven:
+    if stop.rtol is None or not matrix.may_be_uneven:
         return np.zeros(b.shape[1:], bool)
-    loose = goal._replace(rtol=max(goal.rtol, goal.rtol**0.5))
-    limit = loose.limit(_balanced_norm(matrix, b))
-    assert limit is not None  # there is an rtol
-    return _balanced_norm(matrix, result.residual) > limit
+    loose = stop.replace(rtol=max(stop.rtol, stop.rtol**0.5))
+    hidden: Values = _balanced_norm(matrix, result.residual) > loose.residual_limit(
+        _balanced_norm(matrix, b)
+    )
+    return hidden
 
 
-def _suspects(matrix: Matrix, b: Values, result: Run, goal: Goal) -> Values:
+def _suspects(matrix: Matrix, b: Values, result: Run, stop: Stop) -> Values:
     met = result.flag == Flag.TOLERANCE
-    return xp.where(met, is_swamped(matrix, b, result, goal), _looks_solved(matrix, result))
+    return xp.where(
+        met, is_hidden_by_heavy_rows(matrix, b, result, stop), _looks_solved(matrix, result)
+    )
 
 
 class Round(NamedTuple):
@@ -90,11 +93,11 @@ class Round(NamedTuple):
 
 
 def correct(
-    matrix: Matrix, solver: Solver, b: Values, state: Round, stop: Stop, goal: Goal
+    matrix: Matrix, solver: Solver, b: Values, state: Round, stop: Stop, recorded: int | None = None
 ) -> Round:
     """Run the method on the rows that are left unsolved, within what is left of ``stop``."""
     old = state.run
-    pending = state.pending & _suspects(matrix, b, old, goal)
+    pending = state.pending & _suspects(matrix, b, old, stop)
     if confirmed(~pending):  # as for nearly every solve, so this comes before any product
         return state._replace(pending=pending)
     noise = constant(_noise(matrix, b, old.x))
@@ -104,35 +107,36 @@ def correct(
     rest = xp.where(pending & (xp.abs(old.residual) > noise / 8), old.residual, 0.0)
     stop = stop.replace(
         steps=stop.steps - xp.where(pending, old.steps, 0).max(),
-        residual=goal.limit(_balanced_norm(matrix, b)) if goal.given else None,
-        noise=noise.min(axis=0) / 8,
+        rtol=None,
+        atol=stop.residual_limit(constant(_balanced_norm(matrix, b))),
+        floor=noise.min(axis=0) / 8,
     )
-    step = run(solver, rest, None, stop)
+    step = run(solver, rest, None, stop, recorded=recorded)
     helps = pending & ((step.flag < Flag.STAGNATED) | (step.residual_norm < step.b_norm / 2))
-    new = moved(matrix, b, old, old.x + xp.where(helps, step.x, 0.0)).replace(
+    new = with_iterate(matrix, b, old, old.x + xp.where(helps, step.x, 0.0)).replace(
         steps=old.steps + step.steps,
         flag=xp.where(pending, step.flag, old.flag),
         products=old.products + pending * (step.products + 1),
-        extra=map_arrays(lambda x, y: xp.where(helps, x, y), step.extra, old.extra),
+        findings=map_arrays(lambda x, y: xp.where(helps, x, y), step.findings, old.findings),
     )
     return Round(
         new, state.corrected | helps, helps & (step.flag != Flag.RUNNING), state.number + 1
     )
 
 
-def refine(matrix: Matrix, solver: Solver, b: Values, first: Run, steps: int, goal: Goal) -> Round:
-    """Spend what is left of ``steps`` on the rows that ``first`` left unsolved."""
+def refine(matrix: Matrix, solver: Solver, b: Values, first: Run, stop: Stop) -> Round:
+    """Spend what is left of the steps on the rows that ``first`` left unsolved."""
 
     def going(state: Round) -> Mask:
         return state.pending.any() & (state.number < ROUNDS)
 
     def step(state: Round) -> Round:
-        return correct(matrix, solver, b, state, goal.stop(steps, b), goal)
+        return correct(matrix, solver, b, state, stop)
 
     return while_loop(going, step, Round.first(first))
 
 
-def moved(matrix: Matrix, b: Values, result: Run, x: Values) -> Run:
+def with_iterate(matrix: Matrix, b: Values, result: Run, x: Values) -> Run:
     """``result`` with another x, and its residual."""
     residual = b - matrix.times(x)
     return result.replace(x=x, residual=residual, residual_norm=norm(residual), x_norm=norm(x))

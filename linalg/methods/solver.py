@@ -1,173 +1,215 @@
-"""What every projection method shares: its settings, its stopping rule and its result."""
+"""What every method shares: when it stops, the loop that runs it, and what a run gives back."""
 
-import enum
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
-import numpy as np
-
-from calsolve.linalg.deferred import Array, jax, jnp, lax
 from calsolve.linalg.operators.base import Operator
-from calsolve.linalg.operators.compiling import compiled
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import Node, static
-from calsolve.linalg.tracing import constant, map_arrays, xp
-from calsolve.linalg.vectors import EPS, Numbers, Values, magnitude, norm
+from calsolve.linalg.spaces.scalars import Scalar, any_column, where
+from calsolve.linalg.spaces.space import Space, Vector
+from calsolve.linalg.tracing import map_arrays, xp
+from calsolve.linalg.vectors import Numbers, Values, norm
 
-State = TypeVar("State")
+if TYPE_CHECKING:
+    from calsolve.linalg.methods.binding import MethodSpec
+
+Spec: TypeAlias = "MethodSpec"
 DIVERGED = 1e50
 """Residuals start near 1. CG's can grow by the root of A's condition number, which for rows of very
 different size is huge even where a preconditioner makes the solve easy."""
 
-
-class Flag(enum.IntEnum):
-    """Why a method stopped. It is the method's own view, from its recurred residual."""
-
-    RUNNING = 0
-    TOLERANCE = 1
-    SOLVED = 2
-    STAGNATED = 3
-    INDEFINITE = 4
-    BREAKDOWN = 5
+Memory: TypeAlias = Any
+"""What a monitor keeps between steps: any tuple of scalars, arrays and vectors."""
+Findings: TypeAlias = Any
+"""What a monitor reports: a record of arrays, with the columns along their last axis."""
 
 
-class Options(NamedTuple):
-    """A user's choices for one method."""
+class Flag:
+    """Why a method stopped, in its own view. These are plain integers, which JAX can hold."""
 
-    steps: int
-    has_tolerance: bool = False
-    preconditioner: Matrix | None = None
-    reorthogonalize: bool = False
-    restart: int | None = None
+    RUNNING, TOLERANCE, SOLVED, STAGNATED, INDEFINITE, BREAKDOWN = range(6)
 
 
 class Stop(Node):
-    """When to stop: after ``steps``, or once every tolerance given is met.
+    """When a run ends: after ``steps``, or once every tolerance that is given is met.
 
-    ``residual`` bounds ‖r‖ and ``seen`` bounds ‖probes · r‖, column by column; ``probes`` is
-    (k, n). ``length`` replaces the ``while`` loop by a ``scan`` of that length, which
-    reverse-mode differentiation needs. ``noise`` is the ‖r‖ at which the system counts as solved,
-    by default 2ε‖b‖.
+    Attributes:
+        rtol, atol: The residual must satisfy ‖r‖ ≤ max(rtol ‖b‖, atol).
+        error_tol: The user's bound on the error. A calibration turns it into the next two.
+        probes: Shaped (k, n), or ``None`` if the run's monitor bounds the error.
+        reading_tol: The largest ‖probes @ r‖, or the largest bound from that monitor.
+        floor: The ‖r‖ at which the system counts as solved, by default 2ε‖b‖.
     """
 
-    steps: Numbers
-    residual: Numbers | None = None
+    steps: Scalar
+    rtol: Scalar = None
+    atol: Scalar = None
+    error_tol: float | None = None
     probes: Values | None = None
-    seen: Numbers | None = None
-    length: int | None = static(default=None)
-    noise: Values | None = None
-
-    def observe(self, r: Array) -> Array:
-        """What the probes see of a residual."""
-        return jnp.zeros((1, *r.shape[1:])) if self.probes is None else jnp.asarray(self.probes @ r)
-
-    def flag(self, size: Array, observed: Array, reference: Array) -> Array:
-        """The flag for a residual of norm ``size``, where ``reference`` is ‖b‖."""
-        met = jnp.asarray(self.residual is not None or self.seen is not None)
-        if self.residual is not None:
-            met &= size <= self.residual
-        if self.seen is not None:
-            met &= norm(observed) <= self.seen
-        return first_flag(
-            (met, Flag.TOLERANCE),
-            (size <= 2 * EPS * reference, Flag.SOLVED),
-            (~(size < DIVERGED), Flag.BREAKDOWN),
-        )
-
-    def overrule(self, flag: Array, size: Array, bound: Array, reference: Array) -> Array:
-        """A method's flag, judged again with its own ``bound`` in place of what probes see."""
-        met = self.flag(size, jnp.minimum(bound, 1e150)[None], reference) == Flag.TOLERANCE
-        return jnp.where(met & (flag <= Flag.SOLVED), int(Flag.TOLERANCE), flag)
-
-    def allows(self, flag: Array, steps: Array) -> Array:
-        """Whether any column may take another step."""
-        return jnp.any((flag == Flag.RUNNING) & (steps < self.steps))
-
-    def loop(
-        self,
-        going: Callable[[State], Array],
-        step: Callable[[State], State],
-        state: State,
-        length: int | None = None,
-    ) -> State:
-        """Repeat ``step`` while ``going``; in a ``scan``, at most ``length`` times."""
-        if self.length is None:
-            return lax.while_loop(going, step, state)
-
-        def maybe_step(state: State, _: None) -> tuple[State, None]:
-            return lax.cond(going(state), step, lambda state: state, state), None
-
-        return lax.scan(maybe_step, state, length=self.length if length is None else length)[0]
-
-
-class Goal(NamedTuple):
-    """Tolerances: ‖r‖ ≤ max(rtol ‖b‖, atol), and ‖probes · r‖ ≤ seen. Each is optional."""
-
-    rtol: float = 0.0
-    atol: float = 0.0
-    probes: Values | None = None
-    seen: Numbers | None = None
+    reading_tol: Scalar = None
+    floor: Scalar = None
 
     @property
-    def given(self) -> bool:
-        return bool(self.rtol or self.atol) or self.seen is not None
+    def has_tolerance(self) -> bool:
+        return not (self.rtol is self.atol is self.error_tol is self.reading_tol is None)
 
-    def limit(self, b_norm: Values) -> Values | None:
-        """The largest ‖r‖ allowed."""
-        if not (self.rtol or self.atol):
-            return None
-        return xp.maximum(self.rtol * b_norm, self.atol)
+    def residual_limit(self, b_norm: Values) -> Scalar:
+        """The largest ‖r‖ allowed, or ``None`` if any will do."""
+        if self.rtol is None:
+            return self.atol
+        return xp.maximum(self.rtol * b_norm, 0.0 if self.atol is None else self.atol)
 
-    def stop(self, steps: Numbers, b: Values) -> Stop:
-        seen = None if self.seen is None else self.seen * np.ones(b.shape[1:])
-        return Stop(steps, self.limit(norm(b)) if self.given else None, self.probes, seen)
+    def flag(self, size: Scalar, reading: Callable[[], Scalar]) -> Scalar:
+        """The flag for a residual of norm ``size``. ``reading`` is called only if it can decide.
+
+        The driver has by then folded ``rtol`` into ``atol``, and set ``floor``.
+        """
+        flag = where(size < DIVERGED, Flag.RUNNING, Flag.BREAKDOWN)
+        flag = where(size <= self.floor, Flag.SOLVED, flag)
+        if self.atol is None and self.reading_tol is None:
+            return flag
+        met = True if self.atol is None else size <= self.atol
+        if self.reading_tol is not None and met is not False:
+            met = met & (reading() <= self.reading_tol)
+        return where(met, Flag.TOLERANCE, flag)
 
 
-def first_flag(*cases: tuple[Array, Flag | Array]) -> Array:
-    """The flag of the first true condition, or ``RUNNING``."""
-    flag = jnp.asarray(int(Flag.RUNNING))
-    for condition, value in reversed(cases):
-        flag = jnp.where(condition, int(value) if isinstance(value, Flag) else value, flag)
-    return flag.astype(int)
+class Run(Node):
+    """What a run of a method gave. Apart from the vectors, each array has one value per column.
 
-
-class Correction(Node):
-    """A method's answer to Ax = r from zero. ``steps`` and ``flag`` hold one value per column.
-
-    ``extra`` is any pytree of arrays that grow in proportion to r, with the columns last.
+    Attributes:
+        x: The iterate, shaped like b.
+        residual: b − Ax, computed afresh and not by the method's recurrence.
+        steps, flag: How many steps were taken, and the :class:`Flag` with which they ended.
+        products: The products with A or Aᴴ that the steps and that residual took.
+        findings: What the monitor found, if there was one.
+        backend: The name of the space that it ran in. Files from before format 3 do not say.
     """
 
     x: Values
+    residual: Values
+    residual_norm: Values
+    x_norm: Values
+    b_norm: Values
     steps: Values
     flag: Values
     products: Values
-    extra: Any = None
+    findings: Findings = None
+    backend: str | None = static(default=None)
+
+
+class State(Protocol):
+    """What the loop needs of a method's state: the iterate, its residual and that one's norm."""
+
+    @property
+    def x(self) -> Vector: ...
+    @property
+    def r(self) -> Vector: ...
+    @property
+    def size(self) -> Scalar: ...
+
+
+class Progress(NamedTuple):
+    """A run under way: the method's state, the monitor's record, and the counts of each column."""
+
+    state: Any
+    record: Memory
+    steps: Scalar
+    flag: Scalar
+    products: Scalar
+
+
+class Monitor(Node):
+    """Folds each step of a method into a small record of its own, and reports on it at the end.
+
+    It may read the method's state, as those of CG read its coefficients, but must not change it.
+    """
+
+    one_column: ClassVar[bool] = False
+    """Whether it follows only one right-hand side at a time."""
+
+    def start(self, iteration: "Iteration", state: Any) -> Memory:
+        """The record before the first step."""
+        return None
+
+    def update(self, space: Space, record: Memory, state: Any, moved: Scalar) -> Memory:
+        """The record after a step, which changed the columns that have ``moved``."""
+        return record
+
+    def error_bound(self, record: Memory) -> Scalar:
+        """The bound that is compared with ``Stop.reading_tol``, for a monitor that has one."""
+        raise NotImplementedError
+
+    def finish(self, iteration: "Iteration", end: Progress) -> Progress:
+        """The end of the run, with the findings as its ``record``. It may take further products."""
+        return end
+
+    def rescaled(self, findings: Findings, unit: Values) -> Findings:
+        """The findings for a residual ``unit`` times as large. By default all grow with it."""
+        return map_arrays(lambda leaf: unit * leaf, findings)
 
 
 class Solver(Node):
-    """A projection method bound to a matrix."""
+    """A method for a matrix A and a preconditioner M. Subclasses define ``start`` and ``step``.
+
+    It is a pytree, so that one compiled program serves all matrices of a shape.
+    """
 
     name: ClassVar[str]
-    accepts: ClassVar[tuple[str, ...]] = ()
-    """The optional fields of :class:`Options` that the method uses."""
-    is_projection: ClassVar[bool] = True
-    """Whether the residual is orthogonal to a subspace W, as the paper's priors need."""
+    accepts: ClassVar[tuple[str, ...]] = ("preconditioner",)
+    """The options of ``MethodSpec`` that it uses. Any other is refused."""
+    products_per_step: ClassVar[int] = 1
+    is_projection: ClassVar[bool] = False
+    """Whether it defines ``projection``, as the paper's priors need."""
+    squares_products: ClassVar[bool] = False
+    """Whether it takes the norm of a product with AM. The driver then keeps that in range."""
 
     A: Operator
+    M: Operator | None = None
+    adjoint: Operator | None = None
+    """(AM)ᴴ, for a method that needs it."""
+    monitor: Monitor | None = None
 
     @classmethod
-    def build(cls, matrix: Matrix, options: Options) -> Self:
-        """Check that the method applies, and do the work that depends on the matrix alone."""
+    def build(cls, matrix: Matrix, M: Matrix | None, spec: Spec) -> Self:
+        """Check that the method applies, and do the work that depends on the matrix alone.
+
+        ``spec`` is the ``MethodSpec``, with its ``steps`` filled in.
+        """
+        return cls(matrix.operator, M.operator if M else None)
+
+    def start(self, space: Space, r: Vector) -> Any:
+        """The :class:`State` for solving Ax = r from x = 0. It may take ``r`` for its own."""
         raise NotImplementedError
 
-    def iterate(self, r: Array, stop: Stop, reference: Array) -> Correction:
-        """Solve Ax = r from zero. Each column of ``r`` has entries of size 1 at most."""
+    def step(self, space: Space, state: Any, active: Scalar) -> tuple[Any, Scalar]:
+        """The next state, and ``Flag.RUNNING`` or the flag of a failure.
+
+        The iterate must stay as it is in the columns that are not ``active``.
+        """
         raise NotImplementedError
+
+    def iterate(self, space: Space, r: Vector, stop: Stop) -> Progress:
+        """Solve Ax = r from zero, where each column of r has a norm near 1."""
+        iteration = Iteration(self, space, stop)
+        end = iteration.run(iteration.start(r))
+        return self.monitor.finish(iteration, end) if self.monitor else end
 
     def projection(self, matrix: Matrix, r: Values, steps: int) -> Projection:
         """The last projection that ``steps`` steps make, from the starting residual ``r``."""
         raise NotImplementedError
+
+    @property
+    def one_column(self) -> bool:
+        """Whether it takes the right-hand sides one at a time."""
+        return self.monitor is not None and self.monitor.one_column
+
+    @property
+    def has_iterates(self) -> bool:
+        """Whether it has an iterate after every step, for a monitor to read."""
+        return type(self).iterate is Solver.iterate
 
     @property
     def is_galerkin(self) -> bool:
@@ -177,7 +219,7 @@ class Solver(Node):
     @property
     def vectors(self) -> int:
         """About how many vectors of length n it holds."""
-        return 4
+        return 8
 
     def cap(self, steps: int) -> int:
         """How many of ``steps`` steps the method can take."""
@@ -192,64 +234,59 @@ class Solver(Node):
         return self.name
 
 
-class Run(Node):
-    """An approximate solution with its true residual."""
+class Iteration(NamedTuple):
+    """The one loop. It keeps track of the columns that have finished, and feeds the monitor."""
 
-    x: Values
-    residual: Values
-    residual_norm: Values
-    x_norm: Values
-    b_norm: Values
-    steps: Values
-    flag: Values
-    products: Values
-    extra: Any = None
+    solver: Solver
+    space: Space
+    stop: Stop
 
+    def start(self, r: Vector) -> Progress:
+        solver, space, stop = self
+        if solver.monitor is None and stop.reading_tol is None:
+            space.last_size = stop.atol
+        state = solver.start(space, r)
+        record = solver.monitor.start(self, state) if solver.monitor else None
+        flag = self._flag(state, record)
+        return Progress(state, record, 0 * flag, flag, 0 * flag)
 
-def run_by(
-    iterate: Callable[[Any, Stop, Any], Correction],
-    times: Callable[[Any], Values],
-    b: Values,
-    x0: Values | None,
-    stop: Stop,
-) -> Run:
-    """Run an iteration on ``b``, shaped (n,) or (n, j), whatever the magnitude of its columns."""
-    b_norm = norm(b)
-    if x0 is not None:  # b = 0 has a known answer, which no iteration would reach exactly
-        x0 = xp.where((b_norm == 0) & (stop.steps > 0), 0.0, x0)
-    r = b if x0 is None else b - times(x0)
-    unit = magnitude(r)
-    scaled = stop.replace(
-        residual=None if stop.residual is None else stop.residual / unit,
-        seen=None if stop.seen is None else stop.seen / unit,
-        noise=None,
-    )
-    reference = constant((b_norm if stop.noise is None else stop.noise / 2 / EPS) / unit)
-    result = iterate(r / unit, scaled, reference)
-    x = unit * result.x if x0 is None else x0 + unit * result.x
-    residual = b - times(x)
-    products = result.products + (1 if x0 is None else 2)
-    extra = map_arrays(lambda leaf: unit * leaf, result.extra)
-    sizes = norm(residual), norm(x), b_norm
-    return Run(x, residual, *sizes, result.steps, result.flag, products, extra)
+    def step(self, old: Progress) -> Progress:
+        solver, space, _ = self
+        space.active = active = old.flag == Flag.RUNNING
+        state, failure = solver.step(space, old.state, active)
+        moved, record = active & (failure == Flag.RUNNING), old.record
+        if solver.monitor:
+            record = solver.monitor.update(space, record, state, moved)
+        flag = self._flag(state, record)
+        flag = where(active, where(flag == Flag.RUNNING, failure, flag), old.flag)
+        products = old.products + active * solver.products_per_step
+        return Progress(state, record, old.steps + moved, flag, products)
 
+    def run(self, progress: Progress) -> Progress:
+        """Step until every column has a flag, or the steps are used up."""
+        steps = self.stop.steps
 
-@compiled
-def run_in_jax(solver: Solver, b: Values, x0: Values | None, stop: Stop) -> Run:
-    return run_by(solver.iterate, solver.A.__matmul__, jnp.asarray(b), x0, stop)
+        def going(progress: Progress) -> Scalar:
+            return any_column((progress.flag == Flag.RUNNING) & (progress.steps < steps))
 
+        end = self.space.loop(going, self.step, progress)
+        self.space.active = True
+        return end
 
-def by_column(
-    iterate: Callable[[Array, Stop, Array], Correction], r: Array, stop: Stop, reference: Array
-) -> Correction:
-    """Apply a method for one vector to each column in turn, so that one basis serves all."""
-    if r.ndim == 1:
-        return iterate(r, stop, reference)
+    def beyond(self, end: Progress) -> tuple["Iteration", Progress]:
+        """The way to go on past the end of a run, with no tolerance and an iterate from zero."""
+        stop = Stop(self.stop.steps, floor=self.stop.floor)
+        flag = where(end.flag == Flag.TOLERANCE, Flag.RUNNING, end.flag)
+        state = end.state._replace(x=self.space.zeros())
+        return self._replace(stop=stop), end._replace(state=state, flag=flag)
 
-    def one(column: tuple[Array, Array, list[Values]]) -> Correction:
-        r, reference, (residual, seen) = column
-        return iterate(r, stop.replace(residual=residual, seen=seen), reference)
+    def _flag(self, state: State, record: Memory) -> Scalar:
+        solver, space, stop = self
 
-    stacked = lax.map(one, (r.T, reference, [stop.residual, stop.seen]))
-    result: Correction = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), stacked)
-    return result
+        def reading() -> Scalar:
+            if stop.probes is not None:
+                return space.scalar(norm(space.read(stop.probes, state.r)))
+            assert solver.monitor is not None
+            return solver.monitor.error_bound(record)
+
+        return stop.flag(state.size, reading)

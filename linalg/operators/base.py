@@ -1,5 +1,10 @@
 """Linear maps as pytrees."""
 
+from types import ModuleType
+
+import numpy as np
+import scipy
+
 from calsolve.linalg.deferred import Array, jax, jnp
 from calsolve.linalg.pytree import Node, static
 from calsolve.linalg.types import ArrayLike
@@ -15,12 +20,22 @@ class Operator(Node):
     def shape(self) -> tuple[int, int]:
         raise NotImplementedError
 
-    def apply(self, x: Array) -> Array:
-        """The product, for a JAX array ``x``. Subclasses define this."""
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether ``apply`` also takes a NumPy array, and then needs no JAX."""
+        return False
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it maps real vectors to complex ones. Such an operator runs on the host alone."""
+        return False
+
+    def apply(self, x: Values) -> Values:
+        """The product, as an array of the same library as ``x``. Subclasses define this."""
         raise NotImplementedError
 
     def __matmul__(self, x: ArrayLike) -> Array:
-        return self.apply(jnp.asarray(x, float))
+        return jnp.asarray(self.apply(jnp.asarray(x, float)))
 
     @property
     def T(self) -> "Operator":
@@ -41,7 +56,7 @@ class Transposed(Operator):
     def shape(self) -> tuple[int, int]:
         return self.inner.shape[::-1]
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         _, pullback = jax.vjp(self.inner.apply, jnp.zeros((self.shape[0], *x.shape[1:])))
         product: Array = pullback(x)[0]
         return product
@@ -60,7 +75,7 @@ class Dense(Operator):
     def shape(self) -> tuple[int, int]:
         return self.entries.shape[0], self.entries.shape[1]
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         return jnp.asarray(self.entries @ x)
 
     def to_dense(self) -> Values:
@@ -76,15 +91,19 @@ class Diagonal(Operator):
     def shape(self) -> tuple[int, int]:
         return len(self.entries), len(self.entries)
 
-    def apply(self, x: Array) -> Array:
-        return jnp.asarray(along_rows(self.entries, x) * x)
+    @property
+    def runs_on_host(self) -> bool:
+        return isinstance(self.entries, np.ndarray)
+
+    def apply(self, x: Values) -> Values:
+        return along_rows(self.entries, x) * x
 
     @property
     def T(self) -> Operator:
         return self
 
 
-class Product(Operator):
+class Composition(Operator):
     """``left @ right``, applied one after the other."""
 
     left: Operator
@@ -94,22 +113,35 @@ class Product(Operator):
     def shape(self) -> tuple[int, int]:
         return self.left.shape[0], self.right.shape[1]
 
-    def apply(self, x: Array) -> Array:
-        return self.left @ (self.right @ x)
+    @property
+    def runs_on_host(self) -> bool:
+        return self.left.runs_on_host and self.right.runs_on_host
+
+    @property
+    def is_complex(self) -> bool:
+        return self.left.is_complex or self.right.is_complex
+
+    def apply(self, x: Values) -> Values:
+        return self.left.apply(self.right.apply(x))
 
 
 class DenseInverse(Operator):
-    """The inverse of a small matrix, from ``jax.scipy.linalg.lu_factor``."""
+    """The inverse of a small matrix, from the ``lu_factor`` of SciPy or JAX."""
 
-    lu: Array
-    pivots: Array
+    lu: Values
+    pivots: Values
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.lu), len(self.lu)
 
-    def apply(self, x: Array) -> Array:
-        return jnp.asarray(jax.scipy.linalg.lu_solve((self.lu, self.pivots), x))
+    @property
+    def runs_on_host(self) -> bool:
+        return isinstance(self.lu, np.ndarray)
+
+    def apply(self, x: Values) -> Values:
+        solution: Values = _lapack(self, x).lu_solve((self.lu, self.pivots), x, check_finite=False)
+        return solution
 
 
 class TriangularInverse(Operator):
@@ -122,12 +154,22 @@ class TriangularInverse(Operator):
     def shape(self) -> tuple[int, int]:
         return len(self.entries), len(self.entries)
 
-    def apply(self, x: Array) -> Array:
-        return jax.scipy.linalg.solve_triangular(
-            self.entries, x, trans=int(self.transposed), lower=True
+    @property
+    def runs_on_host(self) -> bool:
+        return isinstance(self.entries, np.ndarray)
+
+    def apply(self, x: Values) -> Values:
+        solution: Values = _lapack(self, x).solve_triangular(
+            self.entries, x, trans=int(self.transposed), lower=True, check_finite=False
         )
+        return solution
 
 
-def precondition(M: Operator | None, x: Array) -> Array:
+def _lapack(op: Operator, x: Values) -> ModuleType:
+    """SciPy's dense solvers for NumPy arrays, and otherwise JAX's."""
+    return scipy.linalg if op.runs_on_host and isinstance(x, np.ndarray) else jax.scipy.linalg
+
+
+def precondition(M: Operator | None, x: Values) -> Values:
     """``M @ x``, where ``None`` stands for the identity."""
-    return x if M is None else M @ x
+    return x if M is None else M.apply(x)

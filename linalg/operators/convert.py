@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from calsolve.linalg import checks, containers
+from calsolve.linalg import checks
 from calsolve.linalg.deferred import Array, jax
 from calsolve.linalg.operators import factor
 from calsolve.linalg.operators.base import Dense, Operator
@@ -15,22 +15,25 @@ from calsolve.linalg.operators.host import Host
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.matrix_free import from_function, from_host
 from calsolve.linalg.operators.stored import Stored
-from calsolve.linalg.operators.structure import require_sound
 from calsolve.linalg.tracing import concrete_unless, is_traced
 from calsolve.linalg.types import Entries
+from calsolve.linalg.vectors import is_complex
+
+_converted: dict[tuple[int, str], tuple[str, Matrix]] = {}
 
 
 def explicit_entries(name: str, A: Any) -> Entries:
-    """A finite float64 copy of ``A``: a canonical CSR array if it is sparse, else a NumPy array."""
-    A = containers.without_tensors(name, A)
+    """A finite copy in double precision: a canonical CSR array if sparse, else a NumPy array."""
+    A = checks.without_tensors(name, A)
     if not scipy.sparse.issparse(A):
-        return checks.real_array(name, A).copy()
+        return checks.finite_array(name, A).copy()
     require_sound(name, A)
-    checks.require_real(name, A.tocoo().data if A.dtype.kind == "c" else A)
+    checks.require_numbers(name, A)
+    dtype = complex if is_complex(A) else float
     # Convert first: duplicates of a small integer type would overflow as they are summed.
     if A.format == "coo":
-        A = scipy.sparse.coo_array((A.data.astype(float), A.coords), shape=A.shape)
-    csr = scipy.sparse.csr_array(A, dtype=float, copy=True)
+        A = scipy.sparse.coo_array((A.data.astype(dtype), A.coords), shape=A.shape)
+    csr = scipy.sparse.csr_array(A, dtype=dtype, copy=True)
     csr.sum_duplicates()
     if not csr.data.all():
         csr.eliminate_zeros()
@@ -44,11 +47,24 @@ def explicit_entries(name: str, A: Any) -> Entries:
     return csr
 
 
-_converted: dict[tuple[int, str], tuple[str, Matrix]] = {}
+def real_entries(name: str, A: Any) -> Entries:
+    """The same, for an array that must be real."""
+    checks.require_real(name, entries := explicit_entries(name, A))
+    return entries
 
 
-def as_matrix(A: Any, n: int | None = None, name: str = "A") -> Matrix:
-    """Check and convert any supported kind of square matrix. A function needs its size ``n``.
+def as_real_matrix(A: Any, n: int | None = None) -> Matrix:
+    """:func:`as_matrix`, for the parts of the package that know only real systems."""
+    matrix = as_matrix(A, n)
+    if matrix.is_complex:
+        checks.require_real("A", matrix.fingerprint.product)
+    return matrix
+
+
+def as_matrix(A: Any, n: int | None = None, name: str = "A", takes_complex: bool = False) -> Matrix:
+    """Check and convert any supported kind of square matrix.
+
+    A function needs its size ``n``, and to be told if it ``takes_complex`` vectors.
 
     The conversion is kept for as long as the user's matrix lives. Its contents are hashed at each
     call, so a matrix that was changed in place is converted again.
@@ -58,10 +74,10 @@ def as_matrix(A: Any, n: int | None = None, name: str = "A") -> Matrix:
         return A
     state = _state(name, A)
     if state is None:
-        return _convert(A, n, name)
+        return _convert(A, n, name, takes_complex)
     key = id(A), name
     if key not in _converted or _converted[key][0] != state:
-        matrix = _convert(A, n, name)
+        matrix = _convert(A, n, name, takes_complex)
         if key not in _converted:
             weakref.finalize(A, _converted.pop, key, None)
         _converted[key] = state, matrix
@@ -79,7 +95,7 @@ def _state(name: str, A: Any) -> str | None:
             require_sound(name, A)
         coo = A.tocoo(copy=False)
         return f"{A.shape}{digest(coo.data, *coo.coords)}"
-    if isinstance(A, np.ndarray) and A.dtype.kind in "biuf":
+    if isinstance(A, np.ndarray) and A.dtype.kind in "biufc":
         return digest(np.asarray(A))
     if (isinstance(A, Array) or _is_jax_sparse(A)) and not is_traced(A):
         return "immutable"
@@ -98,19 +114,20 @@ def require_square(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def _convert(A: Any, n: int | None, name: str) -> Matrix:
+def _convert(A: Any, n: int | None, name: str, takes_complex: bool) -> Matrix:
     if isinstance(A, Operator):
         require_square(name, A.shape)
         return Matrix(A, name=name)
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         require_square(name, A.shape)
-        return from_host(Host(A.matvec, getattr(A, "rmatvec", None)), A.shape[0], name)
+        dtype = complex if getattr(getattr(A, "dtype", None), "kind", "f") == "c" else float
+        return from_host(Host(A.matvec, getattr(A, "rmatvec", None), dtype), A.shape[0], name, A)
     if hasattr(A, "aspreconditioner"):
         raise TypeError(f"{name} is a multigrid solver. Pass its .aspreconditioner().")
     if (lu := factor.owner(A)) is not None:
-        return from_host(factor.lu_host(lu), lu.shape[0], name)
+        return from_host(factor.lu_host(lu), lu.shape[0], name, lu)
     if callable(A):
-        return from_function(A, n, name)
+        return from_function(A, n, name, takes_complex)
     if _is_jax_sparse(A):
         require_square(name, A.shape)
         if is_traced(A):
@@ -121,7 +138,7 @@ def _convert(A: Any, n: int | None, name: str) -> Matrix:
     require_square(name, entries.shape)
     if is_traced(entries):
         return _with_diagonal(Matrix(Dense(entries), name=name), entries.diagonal())
-    return Matrix(Stored(entries), entries, name=name, stored=containers.roundoff(A))
+    return Matrix(Stored(entries), entries, name=name, stored=checks.roundoff(A))
 
 
 def _with_diagonal(matrix: Matrix, diagonal: Array | None) -> Matrix:
@@ -154,3 +171,78 @@ def _jax_sparse_to_scipy(A: Any) -> Entries:
 def _widened(data: Array) -> Entries:
     """In double precision, since SciPy's sparse arrays take no 16-bit floats."""
     return np.asarray(data, np.promote_types(data.dtype, float))
+
+
+def require_sound(name: str, A: Any) -> None:
+    """Refuse a sparse matrix whose arrays, built by hand or changed in place, do not fit together.
+
+    Neither SciPy's kernels nor ours check an index before they use it.
+    """
+    if A.ndim == 2 and (fault := _not_arrays(A) or _FAULTS.get(A.format, lambda A: None)(A)):
+        raise ValueError(
+            f"{name} is a malformed {A.format.upper()} matrix: {fault}. Mend it where it is made; "
+            "indices count from 0."
+        )
+
+
+def _not_arrays(A: Any) -> str | None:
+    for field in ("data", "indices", "indptr", "offsets", "rows"):
+        if field in vars(A) and not isinstance(vars(A)[field], np.ndarray):
+            return f"{field} is not a NumPy array"
+    return None
+
+
+def _outside(what: str, indices: Any, size: int, least: int = 0) -> str | None:
+    if indices.ndim != 1 or indices.dtype.kind not in "iu":
+        return f"{what} is not a vector of integers"
+    if indices.size and not least <= indices.min() <= indices.max() < size:
+        bad = indices[(indices < least) | (indices >= size)][0]
+        return f"{what} holds {bad}, outside {least} to {size - 1}"
+    return None
+
+
+def _compressed(A: Any) -> str | None:
+    block = A.data.shape[1:] if A.format == "bsr" else ()
+    if A.data.ndim != 1 + 2 * (A.format == "bsr") or 0 in block:
+        return f"data has shape {A.data.shape}"
+    sizes = [size // step for size, step in zip(A.shape, block or (1, 1), strict=True)]
+    major, minor = sizes[::-1] if A.format == "csc" else sizes
+    if len(A.data) != len(A.indices):
+        return f"it has {len(A.data)} values for {len(A.indices)} indices"
+    if fault := _outside("indptr", A.indptr, len(A.data) + 1):
+        return fault
+    if len(A.indptr) != major + 1:
+        return f"indptr has length {len(A.indptr)}, and needs {major + 1}"
+    if A.indptr[0] or (A.indptr[1:] < A.indptr[:-1]).any():
+        return "indptr must start at 0 and never fall"
+    return _outside("indices", A.indices[: A.indptr[-1]], minor)
+
+
+def _coordinates(A: Any) -> str | None:
+    if not A.data.shape == A.row.shape == A.col.shape:
+        return "data, row and col differ in length"
+    return _outside("row", A.row, A.shape[0]) or _outside("col", A.col, A.shape[1])
+
+
+def _diagonals(A: Any) -> str | None:
+    if A.data.ndim != 2 or A.offsets.shape != A.data.shape[:1]:
+        return f"data has shape {A.data.shape} for {A.offsets.size} offsets"
+    # SciPy allows a diagonal that lies outside the matrix, but narrows the offsets to 32 bits.
+    reach = max(2**31, *A.shape)
+    return _outside("offsets", A.offsets, reach, -reach + 1)
+
+
+def _lists(A: Any) -> str | None:
+    if not all(isinstance(row, list) for row in (*A.rows, *A.data)):
+        return "rows and data must hold lists"
+    if len(A.rows) != A.shape[0] or list(map(len, A.rows)) != list(map(len, A.data)):
+        return "rows and data do not match"
+    return _outside("rows", np.array([j for row in A.rows for j in row], int), A.shape[1])
+
+
+_FAULTS = {
+    **dict.fromkeys(("csr", "csc", "bsr"), _compressed),
+    "coo": _coordinates,
+    "dia": _diagonals,
+    "lil": _lists,
+}

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from calsolve.linalg.operators.host import Callback, Host
 from calsolve.linalg.types import Entries, Floats
-from calsolve.linalg.vectors import Values, magnitude
+from calsolve.linalg.vectors import Values, is_complex, magnitude
 
 
 class Factor(NamedTuple):
@@ -27,26 +27,6 @@ class Factor(NamedTuple):
         return float(np.log(np.abs(self.pivots)).sum())
 
 
-class Triangles:
-    """What a SuperLU object becomes when it is pickled, which SciPy cannot do."""
-
-    def __init__(self, L: Entries, U: Entries, perm_r: Values, perm_c: Values) -> None:
-        self.L, self.U, self.perm_r, self.perm_c, self.shape = L, U, perm_r, perm_c, L.shape
-
-    def solve(self, x: Values, trans: str = "N") -> Values:
-        from scipy.sparse.linalg import spsolve_triangular  # slow to import
-
-        lower, upper, before, after = self.L, self.U, self.perm_r, self.perm_c
-        if trans != "N":
-            lower, upper, before, after = upper.T, lower.T, after, before
-        half = spsolve_triangular(lower, x[np.argsort(before)], lower=True)
-        return np.asarray(spsolve_triangular(upper, half, lower=False)[after])
-
-
-def is_superlu(value: object) -> bool:
-    return type(value).__name__ == "SuperLU"
-
-
 def owner(value: object) -> Any | None:
     """The SuperLU object that ``value`` is, or is the ``solve`` method of."""
     lu = getattr(value, "__self__", value)
@@ -54,16 +34,18 @@ def owner(value: object) -> Any | None:
 
 
 def lu_host(lu: Any) -> Host:
-    """Solves with a SuperLU object and with its transpose."""
-    return Host(*(functools.partial(_solve, lu, trans) for trans in "NT"))
+    """Solves with a SuperLU object and with its adjoint, for any number of columns at once."""
+    dtype = complex if is_complex(lu.solve(np.zeros((lu.shape[0], 0), np.float32))) else float
+    matvec, rmatvec = (functools.partial(_solve, lu, trans) for trans in "NH")
+    return Host(matvec, rmatvec, dtype, takes_blocks=True)
 
 
 def _solve(lu: Any, trans: str, x: Values) -> Values:
     try:
         return np.asarray(lu.solve(x, trans))
-    except TypeError:  # a float32 factor takes nothing else, and has less range
-        unit = magnitude(x)
-        return unit * np.asarray(lu.solve((x / unit).astype(np.float32), trans), float)
+    except TypeError:  # a single-precision factor takes nothing else, and has less range
+        unit, single = magnitude(x), np.complex64 if is_complex(x) else np.float32
+        return unit * np.asarray(lu.solve((x / unit).astype(single), trans), x.dtype)
 
 
 def factorise(matrix: Entries, **options: Any) -> Factor | None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.types import Entries, Floats
-from calsolve.linalg.vectors import Mask, Values, norm
+from calsolve.linalg.vectors import Mask, Values, is_complex, norm
 
 
 class Fingerprint(NamedTuple):
@@ -48,16 +48,17 @@ def fixed_vector(n: int, which: int) -> Floats:
 
 def digest_of_entries(entries: Entries) -> str:
     """That of the arrays of the matrix in canonical CSR form, however it is stored."""
+    values = "<c16" if is_complex(entries) else "<f8"
     if not isinstance(entries, np.ndarray):
         types = zip(
-            (entries.indptr, entries.indices, entries.data), ("<i8", "<i8", "<f8"), strict=True
+            (entries.indptr, entries.indices, entries.data), ("<i8", "<i8", values), strict=True
         )
         return digest(*(array.astype(dtype, copy=False) for array, dtype in types))
     starts = np.r_[0, np.count_nonzero(entries, axis=1).cumsum()].astype("<i8")
     state, columns = xxhash.xxh3_128(), np.arange(len(entries), dtype="<i8")
     _feed(state, starts.dtype, starts.shape, [starts])
     size, full = (int(starts[-1]),), starts[-1] == entries.size
-    for dtype, rows in (("<i8", np.broadcast_to(columns, entries.shape)), ("<f8", entries)):
+    for dtype, rows in (("<i8", np.broadcast_to(columns, entries.shape)), (values, entries)):
         kept = rows if full else (row[own != 0] for row, own in zip(rows, entries, strict=True))
         _feed(state, np.dtype(dtype), size, (np.ascontiguousarray(row, dtype) for row in kept))
     return state.hexdigest()

@@ -15,13 +15,13 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 
 from calsolve.linalg.operators.base import Operator
-from calsolve.linalg.operators.host import pickle_code
+from calsolve.linalg.operators.pickling import pickle_code
 from calsolve.linalg.pytree import static
 from calsolve.linalg.tracing import on_device
 from calsolve.linalg.vectors import EPS, Values
 
 
-class Program:
+class Steps:
     """The steps of a function. Two programs are equal if they take the same steps."""
 
     def __init__(self, source: Callable[[Array], Array], jaxpr: Jaxpr, inputs: list[Var]) -> None:
@@ -37,7 +37,7 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return isinstance(other, Steps) and self._key == other._key
 
 
 def _uses_sparse(jaxpr: Jaxpr) -> bool:
@@ -66,7 +66,7 @@ class Function(Operator):
     """A linear JAX function of one vector, as it was when :meth:`of` traced it."""
 
     captured: tuple[Values, ...]
-    program: Program = static()
+    program: Steps = static()
     n: int = static()
 
     @staticmethod
@@ -90,7 +90,7 @@ class Function(Operator):
         jaxpr = Jaxpr([], inputs, jaxpr.outvars, steps, jaxpr.effects, debug_info)
         # Copies, since the user's arrays may change.
         own = [x if isinstance(x, Array) else on_device(np.array(x)) for x in values]
-        return Function(tuple(own), Program(function, jaxpr, inputs), n)
+        return Function(tuple(own), Steps(function, jaxpr, inputs), n)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -107,7 +107,7 @@ class Function(Operator):
         jaxpr = self.program.jaxpr
         return max([EPS, *_roundoffs(jaxpr, {jaxpr.invars[-1]})])
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         if x.ndim > 1 and self.program.is_sparse:  # JAX cannot differentiate that under `vmap`
             return jnp.asarray(jax.lax.map(self.apply, x.T).T)
         if x.ndim > 1:

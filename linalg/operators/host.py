@@ -1,66 +1,59 @@
 """Operators that run outside JAX. Compiled code calls back to the host for each product."""
 
 import contextlib
-import io
 import itertools
 import pickle
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from calsolve.linalg.deferred import Array, jax, jnp
 from calsolve.linalg.operators.base import Operator
+from calsolve.linalg.operators.pickling import pickle_code
 from calsolve.linalg.pytree import static
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.vectors import Values, by_parts
 
 Tree = TypeVar("Tree")
 VectorMap = Callable[[Values], Values]
 
 
+@dataclass(eq=False)
 class Host:
-    """A product and its transpose, as functions of one NumPy vector."""
+    """A user's product and its adjoint, as functions of NumPy arrays.
 
-    def __init__(self, matvec: VectorMap, rmatvec: VectorMap | None = None) -> None:
-        self.matvec, self.rmatvec = matvec, rmatvec
+    Attributes:
+        dtype: ``float`` or ``complex``: what the functions take and give.
+        takes_blocks: Whether they can be trusted with several columns at once.
+    """
+
+    matvec: VectorMap
+    rmatvec: VectorMap | None = None
+    dtype: type = float
+    takes_blocks: bool = False
 
     def times(self, x: Values, transposed: bool = False) -> Values:
         """The product with each vector along the first axis."""
-        apply = self.rmatvec if transposed else self.matvec
-        if apply is None:
+        function = self.rmatvec if transposed else self.matvec
+        if function is None:
             raise NotImplementedError("This operator has no transpose. Give it an rmatvec.")
-        # Vector by vector, and on copies: user functions mishandle the (n, 1) arrays that `matmat`
-        # passes, write to their argument, and reuse their output buffer.
-        return np.apply_along_axis(lambda v: np.array(apply(v.copy()), float), 0, np.asarray(x))
+
+        def product(x: Values) -> Values:
+            # On copies: user functions write to their argument, and reuse their output buffer.
+            if x.ndim == 1 or (self.takes_blocks and x.ndim == 2):
+                return np.array(function(np.array(x, self.dtype)), self.dtype)
+            return np.apply_along_axis(product, 0, x)
+
+        return (product if self.dtype is complex else partial(by_parts, product))(np.asarray(x))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle_host, (pickle_code((self.matvec, self.rmatvec)),)
+        return _unpickle_host, (pickle_code(vars(self)),)
 
 
 def _unpickle_host(content: bytes) -> Host:
-    return Host(*pickle.loads(content))
-
-
-def pickle_code(value: object) -> bytes:
-    """Pickle what an operator is made of, which is often a lambda or a SuperLU object."""
-    import cloudpickle
-
-    from calsolve.linalg.operators.factor import Triangles, is_superlu
-
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, value: Any) -> Any:
-            if is_superlu(value):
-                return Triangles, (value.L, value.U, value.perm_r, value.perm_c)
-            return super().reducer_override(value)
-
-    try:
-        Pickler(content := io.BytesIO()).dump(value)
-    except (TypeError, ValueError, pickle.PicklingError) as error:
-        raise TypeError(
-            f"An operator of this solve cannot be pickled ({error}). Use calsolve.save, which "
-            "leaves operators out."
-        ) from None
-    return content.getvalue()
+    return Host(**pickle.loads(content))
 
 
 class Callback(Operator):
@@ -79,11 +72,22 @@ class Callback(Operator):
     def shape(self) -> tuple[int, int]:
         return self.n, self.n
 
-    def apply(self, x: Array) -> Array:
-        ticket = jnp.asarray(0 if self.ticket is None else self.ticket)
+    @property
+    def runs_on_host(self) -> bool:
+        return self.host is not None
+
+    @property
+    def is_complex(self) -> bool:
+        return self.host is not None and self.host.dtype is complex
+
+    def apply(self, x: Values) -> Values:
+        if self.host and isinstance(x, np.ndarray):
+            return self.host.times(x, self.transposed)
         from calsolve.linalg.operators.host_product import primitive  # which imports JAX
 
-        product: Array = primitive.bind(ticket, x, host=self.host, transposed=self.transposed)
+        ticket = jnp.asarray(0 if self.ticket is None else self.ticket)
+        times = partial(_by_ticket, self.host)
+        product: Array = primitive.bind(ticket, x, times=times, transposed=self.transposed)
         return product
 
     @property
@@ -97,6 +101,10 @@ _tickets = itertools.count(1)
 
 def lent(ticket: Values) -> Host:
     return _lent[int(np.asarray(ticket))]
+
+
+def _by_ticket(host: Host | None, ticket: Values, x: Values, transposed: bool) -> Values:
+    return (host or lent(ticket)).times(x, transposed)
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ transposition nor the other mode.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,14 +16,16 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from calsolve.linalg.operators.host import Host, lent
 from calsolve.linalg.vectors import Values
+
+HostProduct = Callable[[Values, Values, bool], Values]
+"""Takes a ticket, x, and whether to transpose."""
 
 primitive = Primitive("host_product")
 
 
-def _on_host(ticket: Any, x: Any, *, host: Host | None, transposed: bool) -> Values:
-    return (host or lent(ticket)).times(x, transposed)
+def _on_host(ticket: Any, x: Any, *, times: HostProduct, transposed: bool) -> Values:
+    return times(ticket, x, transposed)
 
 
 def _by_copy(ticket: Array, x: Array, **params: Any) -> Array:
@@ -41,9 +44,9 @@ def _in_place(ticket: Array, x: Array, **params: Any) -> Array:
     return product
 
 
-def _transpose(g: Any, ticket: Array, _: object, *, host: Host | None, transposed: bool) -> Any:
+def _transpose(g: Any, ticket: Array, _: object, *, times: HostProduct, transposed: bool) -> Any:
     g = ad.instantiate_zeros(g)
-    return None, primitive.bind(ticket, g, host=host, transposed=not transposed)
+    return None, primitive.bind(ticket, g, times=times, transposed=not transposed)
 
 
 def _batch(inputs: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:

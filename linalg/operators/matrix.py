@@ -1,8 +1,9 @@
 """A checked matrix, with the facts that solvers ask about it."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, TypeVar
+from contextvars import ContextVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
@@ -12,19 +13,42 @@ from calsolve.linalg.operators.base import Diagonal, Operator
 from calsolve.linalg.operators.compiling import multiply
 from calsolve.linalg.operators.fingerprint import Fingerprint, digest_of_entries, fixed_vector
 from calsolve.linalg.operators.host import Callback
-from calsolve.linalg.operators.stored import Stored, host_times
-from calsolve.linalg.tracing import concrete_unless, constant, is_traced, on_host, xp
+from calsolve.linalg.operators.stored import Stored
+from calsolve.linalg.tracing import concrete_unless, confirmed, constant, is_traced, on_host, xp
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import EPS, Mask, Values, along_rows, hypot, norm
+from calsolve.linalg.vectors import EPS, Mask, Numbers, Values, along_rows, hypot, norm
 
 Derived = TypeVar("Derived")
+
+
+class Tally:
+    """Counts the products with A and Aᴴ that are made while it is open, wherever that happens.
+
+    A tally keeps its count from any outer one, as a calibration does from its solve.
+    """
+
+    _current: ClassVar[ContextVar["Tally | None"]] = ContextVar("tally", default=None)
+    products: Numbers = 0
+
+    def __enter__(self) -> Self:
+        self._token = self._current.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._current.reset(self._token)
+
+    @classmethod
+    def add(cls, products: Numbers) -> None:
+        """Count some. A traced number must belong to the trace in which the tally was opened."""
+        if tally := cls._current.get():
+            tally.products = tally.products + products
 
 
 class Matrix:
     """An operator, with its entries if it has any. Made by ``as_matrix``.
 
     Attributes:
-        entries: A private float64 copy: a canonical CSR array, a NumPy array, or ``None``.
+        entries: A private double-precision copy: a CSR array, a NumPy array, or ``None``.
         precision: The relative error of one product. Entries are always multiplied in float64.
         stored: The unit roundoff of the type that the entries came in.
         build: Makes an operator from entries, such as those of the transpose.
@@ -85,17 +109,26 @@ class Matrix:
             )
         return self.entries
 
-    def times(self, x: Values) -> Values:
-        """The product, on the host, with nothing to compile if the entries are known."""
-        if self.entries is not None and not is_traced(x):
-            return host_times(self.operator, self.entries, x)
-        return _times(self.operator, x)
+    @property
+    def is_complex(self) -> bool:
+        return self.operator.is_complex
 
-    def transposed_times(self, x: Values) -> Values:
-        """The same for the transpose, which must exist."""
-        if self.entries is not None and not is_traced(x):
-            return host_times(self.transposed, self.entries.T, x)
-        return _times(self.transposed or self.operator.T, x)
+    def times(self, x: Values) -> Values:
+        """Ax, for x shaped (n,) or (n, j). It is a NumPy array unless something is traced."""
+        return self._counted(self.operator, x)
+
+    def adjoint_times(self, x: Values) -> Values:
+        """The same for Aᴴ, which must exist."""
+        return self._counted(self.adjoint or self.operator.T, x)
+
+    def _counted(self, op: Operator, x: Values) -> Values:
+        if op.runs_on_host and not is_traced(x):
+            product = op.apply(np.asarray(x))
+        else:
+            product = on_host(multiply(op, x))
+        if self.name == "A":
+            Tally.add(x.size // len(x))
+        return product
 
     def magnitudes(self, x: Values) -> Values:
         """|A||x|, the size of the terms in each row of a product.
@@ -103,16 +136,22 @@ class Matrix:
         Without entries, it is estimated from products in which the terms get irregular signs.
         """
         if self.entries is not None and not is_traced(x):
-            return host_times(self.operator, self.entries, np.abs(x), absolute=True)
+            return self._stored.absolute_times(np.abs(x))
         return hypot(*(self.times(along_rows(fixed_vector(self.n, i), x) * x) for i in range(3, 7)))
 
-    def fact(self, make: "Callable[[Matrix], Derived]") -> Derived:
+    @cached_property
+    def _stored(self) -> Stored:
+        """The entries as an operator on the host, wherever ``operator`` holds them."""
+        is_own = isinstance(self.operator, Stored) and self.operator.entries is self.entries
+        return cast(Stored, self.operator) if is_own else Stored(self.entries)
+
+    def once_if_concrete(self, make: "Callable[[Matrix], Derived]") -> Derived:
         """Like :meth:`once`, for use inside loops, where a traced value must not be kept."""
         return make(self) if self.traced else self.once(make)
 
     @property
     def row_sizes(self) -> Values:
-        return self.fact(_row_sizes)
+        return self.once_if_concrete(_row_sizes)
 
     @property
     def may_be_uneven(self) -> bool:
@@ -121,7 +160,9 @@ class Matrix:
 
     @cached_property
     def _product(self) -> Values:
-        return self.times(fixed_vector(self.n, 1))
+        """A times a fixed vector. Like the hash, it is read off entries once, and not counted."""
+        u = fixed_vector(self.n, 1)
+        return self.times(u) if self.entries is None else self._stored.apply(u)
 
     @cached_property
     def gain(self) -> float:
@@ -129,24 +170,30 @@ class Matrix:
         return float(norm(self._product) / norm(fixed_vector(self.n, 1)))
 
     @cached_property
+    def digest(self) -> str:
+        """A hash of the entries, or "" if there are none."""
+        entries = self.original.entries
+        return "" if entries is None else digest_of_entries(entries)
+
+    @cached_property
     def fingerprint(self) -> Fingerprint:
-        if self.entries is None:
-            return Fingerprint("", constant(self._product))
-        return Fingerprint(digest_of_entries(self.entries), self._product)
+        return Fingerprint(self.digest, constant(self._product))
 
     def matches(self, other: Fingerprint, tolerance: float = 1e-12) -> Mask:
         """Whether ``other``, of the same size, is this matrix's fingerprint in every row."""
-        own = self.fingerprint
-        if own.digest and own.digest == other.digest:
+        if self.digest and self.digest == other.digest:
             return True
+        own = self.fingerprint
         if own.digest and other.digest and tolerance <= 1e-12:
             return False
+        if confirmed(own.product == other.product):
+            return True
         allowed = max(tolerance, 4 * self.precision) * self.row_sizes
         return xp.all(xp.abs(own.product - other.product) <= allowed)
 
     def has_changed(self) -> bool:
         """Whether an operator on the host, of which no copy is held, was changed in place."""
-        if not isinstance(self.operator, Callback):
+        if not isinstance(self.operator, Callback) or "_product" not in vars(self):
             return False
         change = np.abs(self.times(fixed_vector(self.n, 1)) - self._product)
         return bool(np.any(change > max(1e-12, 4 * self.precision) * self.row_sizes))
@@ -157,7 +204,7 @@ class Matrix:
 
     @cached_property
     def asymmetry(self) -> str | None:
-        """Evidence that the matrix is unsymmetric beyond rounding, or ``None``."""
+        """Evidence that the matrix differs from its adjoint beyond rounding, or ``None``."""
         if self.traced:
             return None
         if self.entries is None:
@@ -167,11 +214,15 @@ class Matrix:
     def require_symmetric(self, who: str, remedy: str) -> None:
         if self.asymmetry:
             kind = "matrix" if self.name == "A" else self.name
-            raise ValueError(f"{who} needs a symmetric {kind}, but {self.asymmetry}. {remedy}")
+            form = "Hermitian" if self.is_complex else "symmetric"
+            raise ValueError(f"{who} needs a {form} {kind}, but {self.asymmetry}. {remedy}")
+
+    def forget_verdicts(self) -> None:
+        """Drop what is remembered from an earlier call, for work whose guarantee rests on it."""
 
     @cached_property
-    def transposed(self) -> Operator | None:
-        """The transpose, or ``None`` if the user's operator offers none."""
+    def adjoint(self) -> Operator | None:
+        """Aᴴ, which for a real A is the transpose, or ``None`` if the user's operator has none."""
         if self.traced:
             return self.operator.T
         if self.entries is not None:
@@ -180,19 +231,21 @@ class Matrix:
             return self.operator
         At = self.operator.T
         try:
-            _times(At, fixed_vector(self.n, 2))
+            self._counted(At, fixed_vector(self.n, 2))
         except (NotImplementedError, TypeError, ValueError):
             return None  # how SciPy and JAX say that there is no transpose
-        symmetry.require_transpose(self.name, self.times, lambda x: _times(At, x), self.row_sizes)
+        symmetry.require_true_adjoint(
+            self.name, self.times, partial(self._counted, At), self.row_sizes
+        )
         return At
 
-    def require_transposed(self, who: str, remedy: str) -> Operator:
-        if self.transposed is None:
+    def require_adjoint(self, who: str, remedy: str) -> Operator:
+        if self.adjoint is None:
             raise ValueError(
                 f"{who} needs products with the transpose of {self.name}, and this unsymmetric "
                 f"operator has none. Give the LinearOperator an rmatvec, or {remedy}."
             )
-        return self.transposed
+        return self.adjoint
 
     @cached_property
     def diagonal(self) -> Values | None:
@@ -201,7 +254,7 @@ class Matrix:
     @cached_property
     def looks_positive_definite(self) -> bool:
         """Whether the matrix passes the cheap tests: symmetry and a positive diagonal."""
-        return not self.asymmetry and (self.diagonal is None or bool(self.diagonal.min() > 0))
+        return not self.asymmetry and (self.diagonal is None or bool(self.diagonal.real.min() > 0))
 
     @cached_property
     def jacobi(self) -> "Matrix | None":
@@ -211,12 +264,6 @@ class Matrix:
         if self.diagonal is None or not self.diagonal.all():
             return None
         return diagonal_matrix(1 / self.diagonal)
-
-
-def _times(op: Operator, x: Values) -> Values:
-    if isinstance(op, Callback) and op.host and not is_traced(x):
-        return op.host.times(x, op.transposed)
-    return on_host(multiply(op, x))
 
 
 def _row_sizes(matrix: Matrix) -> Values:

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from calsolve.linalg import checks
-from calsolve.linalg.deferred import Array, jnp
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.fingerprint import Fingerprint
 from calsolve.linalg.operators.matrix import Matrix
@@ -37,12 +36,20 @@ class Shifted(Operator):
     def shape(self) -> tuple[int, int]:
         return self.inner.shape
 
-    def apply(self, x: Array) -> Array:
+    @property
+    def runs_on_host(self) -> bool:
+        return self.inner.runs_on_host and not is_traced(self.shift)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.inner.is_complex
+
+    def apply(self, x: Values) -> Values:
         along = self.N @ (self.N.T @ x)
         if not self.projected:
-            return jnp.asarray(self.inner @ x + self.shift * along)
-        y = self.inner @ (x - along)
-        return jnp.asarray(y - self.N @ (self.N.T @ y) + self.shift * along)
+            return self.inner.apply(x) + self.shift * along
+        y = self.inner.apply(x - along)
+        return y - self.N @ (self.N.T @ y) + self.shift * along
 
 
 class Deflated(Matrix):
@@ -52,7 +59,8 @@ class Deflated(Matrix):
 
     def __init__(self, original: Matrix, N: Values, shift: Values, inverse: bool = False) -> None:
         operator = Shifted(original.operator, N, shift, inverse)
-        super().__init__(operator, name=original.name, precision=original.precision)
+        precision = EPS if inverse else original.precision  # that of a preconditioner is costly
+        super().__init__(operator, name=original.name, precision=precision)
         self._original, self._shifted, self.nullspace = original, operator, N
 
     def preconditioner(self, M: Matrix) -> "Deflated":
@@ -63,17 +71,8 @@ class Deflated(Matrix):
     def original(self) -> Matrix:
         return self._original
 
-    def times(self, x: Values) -> Values:
-        if self._shifted.projected or is_traced(self.operator, x):
-            return super().times(x)
-        return self.original.times(x) + self.shift * (self.nullspace @ (self.nullspace.T @ x))
-
-    def transposed_times(self, x: Values) -> Values:
-        if self._shifted.projected or is_traced(self.operator, x):
-            return super().transposed_times(x)
-        return self.original.transposed_times(x) + self.shift * (
-            self.nullspace @ (self.nullspace.T @ x)
-        )
+    def forget_verdicts(self) -> None:
+        self.original.forget_verdicts()
 
     def require_entries(self, who: str) -> Entries:
         raise ValueError(f"{who} takes no nullspace. Use a Krylov method, such as 'cg'.")
@@ -82,13 +81,13 @@ class Deflated(Matrix):
     def fingerprint(self) -> Fingerprint:
         return self.original.fingerprint
 
-    @cached_property
+    @property
     def asymmetry(self) -> str | None:
         return self.original.asymmetry
 
     @cached_property
-    def transposed(self) -> Operator | None:
-        inner = self.original.transposed
+    def adjoint(self) -> Operator | None:
+        inner = self.original.adjoint
         return None if inner is None else self._shifted.replace(inner=inner)
 
     @cached_property
@@ -148,10 +147,8 @@ def _is_rounding(matrix: Matrix, vectors: Values) -> Mask:
     return xp.all(norm(matrix.times(vectors).T) <= matrix.magnitudes(doubt))
 
 
-def deflate(matrix: Matrix, nullspace: ArrayLike | None) -> Matrix:
+def deflate(matrix: Matrix, nullspace: ArrayLike) -> Matrix:
     """``matrix`` with a declared null space removed. The last such result is kept with it."""
-    if nullspace is None:
-        return matrix
     given = checks.vectors("nullspace", nullspace, matrix.n).reshape(matrix.n, -1)
     require_concrete(
         given, "nullspace must be known outside jit, vmap and grad. Pass a NumPy array."

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from calsolve.linalg.containers import roundoff
+from calsolve.linalg.checks import roundoff
 from calsolve.linalg.deferred import Array, jax, jnp, lax
 from calsolve.linalg.operators.base import Dense, Operator
-from calsolve.linalg.operators.convert import explicit_entries, require_square
+from calsolve.linalg.operators.convert import real_entries, require_square
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.sparse import sparse_operator
 from calsolve.linalg.pytree import static
@@ -46,7 +46,7 @@ class Sharded(Operator):
     def shape(self) -> tuple[int, int]:
         return self.n, self.n
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         padding = [(0, self.inner.shape[1] - self.n)] + [(0, 0)] * (x.ndim - 1)
         product = self.inner @ _everywhere(jnp.pad(x, padding), self.mesh)
         return jnp.asarray(_everywhere(product, self.mesh)[: self.n])
@@ -75,7 +75,7 @@ def shard(A: ArrayLike | Multiplies, devices: Sequence[jax.Device] | None = None
     Pass the result wherever a matrix is taken. The default is every device of every process that
     ``jax.distributed`` has joined; each process must then make the same calls with the same data.
     """
-    entries = explicit_entries("A", A)
+    entries = real_entries("A", A)
     require_square("A", entries.shape)
     build = functools.partial(_sharded_operator, _mesh(devices))
     return Matrix(build(entries), entries, stored=roundoff(A), build=build)

@@ -31,7 +31,7 @@ class Diagonals(Operator):
     def shape(self) -> tuple[int, int]:
         return len(self.bands[0]), len(self.bands[0])
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         n, before, after = len(x), max(-self.offsets[0], 0), max(self.offsets[-1], 0)
         padded = jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
         terms = zip(self.bands, self.offsets, strict=True)
@@ -39,20 +39,20 @@ class Diagonals(Operator):
 
 
 class Bucket(Node):
-    """Rows padded with zeros to one width. Both arrays are shaped (width, rows)."""
+    """BucketedRows padded with zeros to one width. Both arrays are shaped (width, rows)."""
 
     columns: Values
     values: Values
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         if len(self.columns) > MAX_UNROLLED or self.values.size < MIN_UNROLLED:
             return jnp.asarray((along_rows(self.values, x) * _take(x, self.columns)).sum(axis=0))
         terms = zip(self.values, self.columns, strict=True)
         return jnp.asarray(sum(along_rows(v, x) * _take(x, c) for v, c in terms))
 
 
-class Rows(Operator):
-    """Rows grouped by length, so that one long row pads no other.
+class BucketedRows(Operator):
+    """BucketedRows grouped by length, so that one long row pads no other.
 
     ``order`` puts the buckets' rows back in place. One bucket (the ELL format) needs none.
     """
@@ -65,7 +65,7 @@ class Rows(Operator):
     def shape(self) -> tuple[int, int]:
         return self.size
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Values) -> Values:
         if self.order is None:
             return self.buckets[0].apply(x)
         # Updates in place give each bucket a vectorised loop. A concatenation would be fused into
@@ -77,8 +77,8 @@ class Rows(Operator):
         return _take(stacked, self.order)
 
 
-def _take(x: Array, index: Values) -> Array:
-    return x.at[index].get(mode="promise_in_bounds")
+def _take(x: Values, index: Values) -> Array:
+    return jnp.asarray(x).at[index].get(mode="promise_in_bounds")
 
 
 def sparse_operator(csr: Entries, shares: int = 1) -> Operator:
@@ -95,18 +95,18 @@ def _as_diagonals(csr: Entries) -> Diagonals | None:
     return Diagonals(tuple(found[1]), tuple(found[0].tolist()))
 
 
-def _as_rows(csr: Entries, shares: int) -> Rows:
+def _as_rows(csr: Entries, shares: int) -> BucketedRows:
     lengths = np.maximum(np.diff(csr.indptr), 1)
     widths = _widths(lengths)
     bucket_of = np.searchsorted(widths, lengths)
     groups = [np.flatnonzero(bucket_of == i) for i in range(len(widths))]
     buckets = tuple(_bucket(csr, rows, shares) for rows in groups)
     if len(buckets) == 1:
-        return Rows(buckets, None, csr.shape)
+        return BucketedRows(buckets, None, csr.shape)
     order, start = np.empty(len(lengths), np.uint32), 0
     for rows, bucket in zip(groups, buckets, strict=True):
         order[rows], start = start + np.arange(len(rows)), start + bucket.values.shape[1]
-    return Rows(buckets, order, csr.shape)
+    return BucketedRows(buckets, order, csr.shape)
 
 
 def _widths(lengths: Values) -> list[int]:

@@ -1,4 +1,7 @@
-"""Tests of symmetry and of a user's transpose. Each row is judged against its own size."""
+"""Tests that a matrix is Hermitian, and of a user's adjoint. For a real A, Aᴴ is the transpose.
+
+Each row is judged against its own size.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -9,13 +12,13 @@ import scipy.sparse
 
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import EPS, Values, divide, norm
+from calsolve.linalg.vectors import EPS, Values, divide, dot, norm
 
 Times = Callable[[Values], Values]
 
 
 class Mirror(NamedTuple):
-    """The entries of Aᵀ, stored as those of A are, and the largest entry of |A − Aᵀ|."""
+    """The entries of Aᴴ, stored as those of A are, and the largest entry of |A − Aᴴ|."""
 
     entries: Entries
     gap: float
@@ -25,8 +28,10 @@ class Mirror(NamedTuple):
         if isinstance(A, np.ndarray):  # in tiles, since a transposed array is slow to read
             cuts = [slice(start, start + 256) for start in range(0, len(A), 256)]
             pairs = itertools.combinations_with_replacement(cuts, 2)
-            return Mirror(A.T, max(np.abs(A[i, j] - A[j, i].T).max() for i, j in pairs))
-        At = A.T.tocsr()
+            return Mirror(
+                A.T.conj(), max(np.abs(A[i, j] - A[j, i].T.conj()).max() for i, j in pairs)
+            )
+        At = A.T.tocsr().conj(copy=False)
         alike = np.array_equal(A.indptr, At.indptr) and np.array_equal(A.indices, At.indices)
         gap = np.abs(A.data - At.data if alike else (A - At).data).max(initial=0)
         return Mirror(At if gap else A, gap)
@@ -60,17 +65,29 @@ def in_products(name: str, times: Times, sizes: Values, precision: float) -> str
     weights = divide(1.0, np.sqrt(sizes), sizes > 0)
     u, v = (weights * fixed_vector(len(sizes), which) for which in (1, 2))
     Au, Av = times(u), times(v)
-    if np.abs(u @ Av - v @ Au) <= tolerance * norm(weights * Au):
-        return None
+    return (
+        None
+        if gap(u, Au, v, Av) <= tolerance * norm(weights * Au)
+        else evidence(name, u, Au, v, Av)
+    )
+
+
+def gap(u: Values, Au: Values, v: Values, Av: Values) -> float:
+    """|uᴴAv − (Au)ᴴv|, which is 0 for a Hermitian A."""
+    return float(np.abs(dot(u, Av) - dot(Au, v)))
+
+
+def evidence(name: str, u: Values, Au: Values, v: Values, Av: Values) -> str:
+    """That gap in words, for real u and v."""
     return f"uᵀ{name}v = {u @ Av:.6g} and vᵀ{name}u = {v @ Au:.6g} for two test vectors"
 
 
-def require_transpose(name: str, times: Times, transposed_times: Times, sizes: Values) -> None:
+def require_true_adjoint(name: str, times: Times, adjoint_times: Times, sizes: Values) -> None:
     """Refuse a transpose that is plainly wrong. The probes make a finer test of their own."""
     u, v = fixed_vector(len(sizes), 1), fixed_vector(len(sizes), 2)
     weights = divide(1.0, sizes, sizes > 0)
-    Au, Atv = times(u), transposed_times(weights * v)
-    forward, backward = (weights * v) @ Au, u @ Atv
+    Au, Atv = times(u), adjoint_times(weights * v)
+    forward, backward = (weights * v) @ Au, (u @ Atv).conj()
     if not np.abs(forward - backward) <= 1e-3 * norm(weights * Au):
         raise ValueError(
             f"The transpose of {name} is wrong: for two test vectors, vᵀ(matvec u) = "

@@ -1,4 +1,4 @@
-"""The CPU kernels against JAX, and what decides between them."""
+"""The three spaces against each other, and what decides between them."""
 
 import pickle
 
@@ -12,8 +12,7 @@ from calsolve.inference import seeds
 from calsolve.linalg import convection_diffusion, poisson
 from calsolve.linalg.kernels import code
 from calsolve.linalg.methods import adjoint
-from calsolve.linalg.methods.binding import bind
-from calsolve.linalg.methods.solver import Options
+from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
 from support import close
 
@@ -21,9 +20,9 @@ SHIFT = sp.diags_array(np.linspace(0, 4, 144))
 SYMMETRIC, SKEW = (poisson(12) + SHIFT).tocsr(), (convection_diffusion(12) + SHIFT).tocsr()
 
 
-def on_both(monkeypatch, work):
+def on_both(monkeypatch, other, work):
     results = []
-    for backend in "cpu", "jax":
+    for backend in "cpu", other:
         monkeypatch.setenv("CALSOLVE_BACKEND", backend)
         results.append(work())
     return results
@@ -31,17 +30,16 @@ def on_both(monkeypatch, work):
 
 @pytest.mark.parametrize("jacobi", [False, True])
 @pytest.mark.parametrize("method", ["cg", "minres", "gmres", "bicg", "bicgstab"])
-def test_iterates_counts_and_features_agree(method, jacobi, monkeypatch, rng):
+@pytest.mark.parametrize("other", ["numpy", "jax"])
+def test_iterates_counts_and_features_agree(method, jacobi, other, monkeypatch, rng):
     matrix = as_matrix(SYMMETRIC if method in ("cg", "minres") else SKEW)
-    options = Options(
-        8, False, matrix.jacobi if jacobi else None, restart=5 if method == "gmres" else None
+    spec = MethodSpec(
+        method, 8, "jacobi" if jacobi else None, restart=5 if method == "gmres" else None
     )
     b, x0 = rng.standard_normal((2, 144, 11)) * np.geomspace(1e-150, 1e150, 11)
     b[:, 3] = 0
-    ours, theirs = on_both(
-        monkeypatch, lambda: bind(matrix, method, options).observed(8).run(b, x0, 8)
-    )
-    assert jax.tree.structure(ours) == jax.tree.structure(theirs)
+    ours, theirs = on_both(monkeypatch, other, lambda: spec.bind(matrix).observed(8).run(b, x0, 8))
+    assert (ours.backend, theirs.backend) == ("kernels", other)
     for mine, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         unit = np.abs(np.atleast_2d(other)).max(axis=0) + 1e-300
         close(mine / unit, other / unit, 1e-8)
@@ -52,9 +50,12 @@ def test_iterates_counts_and_features_agree(method, jacobi, monkeypatch, rng):
     [{"method": "cg"}, {"method": "gmres"}, {"calibration": "radau", "preconditioner": "jacobi"}],
     ids=str,
 )
-def test_stopping_on_the_error_agrees(options, monkeypatch, rng):
+@pytest.mark.parametrize("other", ["numpy", "jax"])
+def test_stopping_on_the_error_agrees(options, other, monkeypatch, rng):
     b = rng.standard_normal((144, 3)) * [1, 100, 1e-3]
-    ours, theirs = on_both(monkeypatch, lambda: solve(SYMMETRIC, b, error_tol=1e-4, **options))
+    ours, theirs = on_both(
+        monkeypatch, other, lambda: solve(SYMMETRIC, b, error_tol=1e-4, **options)
+    )
     assert ours.products == theirs.products
     np.testing.assert_allclose(ours.error_interval(), theirs.error_interval(), 1e-5)
 

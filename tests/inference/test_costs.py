@@ -7,13 +7,16 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy.sparse.linalg import aslinearoperator, spilu
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, spilu
 
 from calsolve import calibrate, solve
 from calsolve.inference.mcmc import nuts
+from calsolve.inference.priors import CALIBRATIONS
+from calsolve.inference.solve.history import history
 from calsolve.linalg import poisson
-from calsolve.linalg.methods.binding import Method, bind
-from calsolve.linalg.methods.solver import Options, Stop, run_in_jax
+from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.methods.driver import run_in_jax
+from calsolve.linalg.methods.solver import Stop
 from calsolve.linalg.operators.compiling import KEPT, compiled
 from calsolve.linalg.operators.convert import as_matrix
 from support import close
@@ -44,7 +47,7 @@ def test_the_same_ilu_preconditioner_does_not_recompile(compilations):
 
 def test_cg_keeps_a_few_vectors_and_an_interval_builds_no_basis(monkeypatch):
     A, b = poisson(60), np.ones(3600)
-    solver = bind(as_matrix(A), "cg", Options(10**6)).solver
+    solver = MethodSpec("cg", 10**6).bind(as_matrix(A)).solver
     memory = jax.jit(run_in_jax).lower(solver, b, None, Stop(10**6)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 10 * b.nbytes
     monkeypatch.delattr(Method, "projection")
@@ -92,3 +95,64 @@ def test_only_so_many_programs_are_kept():
             gc.collect()
             counts.append(len(client.live_executables()))
     assert counts[1] <= counts[0]
+
+
+def counted(A, calls):
+    """A ``LinearOperator`` that notes each of its products."""
+    matvec, rmatvec = (lambda v, B=B: calls.append(1) or B @ v for B in (A, A.conj().T))
+    return LinearOperator(A.shape, matvec, rmatvec, dtype=A.dtype)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"rtol": 1e-15},
+        {"error_tol": 1e-4, "x0": np.ones(64)},
+        *({"method": name, "steps": 5} for name in ("minres", "gmres", "bicg", "bicgstab")),
+        *({"calibration": name, "steps": 5} for name in CALIBRATIONS if name != "energy"),
+    ],
+    ids=lambda options: " ".join(str(x)[:12] for x in options.values()),
+)
+@pytest.mark.parametrize("columns", [(), (3,)])
+def test_every_product_is_counted(options, columns, rng):
+    calls, b = [], rng.standard_normal((64, *columns)) * np.geomspace(1, 1e-3, *columns or [1])
+    post = solve(counted(poisson(8), calls), b, **options)
+    assert sum(post.products) == len(calls)
+
+
+@pytest.mark.parametrize("shift", [0, -2.1, 1j], ids=["definite", "indefinite", "complex"])
+def test_a_calibration_and_its_later_solves_count_their_own_products(shift):
+    A = counted(poisson(8) + shift * np.eye(64), calls := [])
+    probes = calibrate(A)
+    assert probes.products == len(calls)
+    assert sum(solve(A, np.arange(64), calibration=probes).products) == len(calls)
+
+
+def test_a_known_preconditioner_is_applied_once_for_each_step():
+    A = poisson(8)
+    M, probes = counted(np.linalg.inv(A + np.eye(64)), calls := []), calibrate(A)
+    for checks in 2, 0:
+        calls.clear()
+        assert solve(A, np.arange(64), preconditioner=M, calibration=probes).steps + checks == len(
+            calls
+        )
+
+
+def test_a_bound_for_cg_tests_a_changed_preconditioner_again():
+    A, entries = poisson(8), np.eye(64)
+    solve(A, np.ones(64), preconditioner=(M := aslinearoperator(entries)))
+    entries[0, 1:] = 0.5
+    with pytest.raises(ValueError, match="needs a symmetric preconditioner"):
+        solve(A, np.ones(64), preconditioner=M, calibration="radau")
+
+
+def test_the_history_of_one_watched_run_is_that_of_shorter_solves(rng):
+    A, (x, x0) = poisson(8), rng.standard_normal((2, 64, 2))
+    x[:, 1] = x0[:, 1]  # so this column ends at once
+    post = solve(A, A @ x, x0=x0, steps=30)
+    found = history(post, 0.9, x)
+    for m, high, error in zip(found.steps[::5], found.high[::5], found.error[::5], strict=True):
+        short = solve(A, A @ x, x0=x0, steps=m, calibration=post.calibration)
+        np.testing.assert_allclose(high, short.error_bound(), 1e-4, 1e-12)
+        np.testing.assert_allclose(error, np.linalg.norm(x - short.mean, axis=0), 1e-4, 1e-12)

@@ -10,8 +10,8 @@ import scipy.stats
 from scipy.sparse.linalg import LinearOperator
 
 from calsolve import Family, calibrate, conjugate, experiment, load, save, solve
-from calsolve.inference.solve.error_bar import ErrorBar
-from calsolve.inference.solve.quantity import QuantityError
+from calsolve.inference.core.laws import ErrorBar
+from calsolve.inference.priors.quantity import QuantityError
 from calsolve.linalg import convection_diffusion, poisson
 from support import close, covers, follows
 

@@ -23,8 +23,8 @@ import scipy.stats
 import calsolve
 from calsolve import models
 from calsolve.inference import progress
+from calsolve.inference.core.sampler import Settings
 from calsolve.inference.mcmc import nuts, programs, starts
-from calsolve.inference.mcmc.settings import Settings
 
 SHORT = {"draws": 300, "warmup": 200}
 GLOBAL = 0.0

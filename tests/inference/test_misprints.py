@@ -8,7 +8,7 @@ import scipy.stats
 import calsolve
 from calsolve import conjugate, linalg, models
 from calsolve.linalg import Projection
-from calsolve.linalg.methods.lookahead import cg_increments
+from calsolve.linalg.monitors.lookahead import cg_increments
 from support import M, N, close, follows, projectors, spd, subspaces, unsymmetric
 
 

@@ -19,8 +19,8 @@ from numpyro.infer import Predictive
 import calsolve
 from calsolve import alignment, conjugate, linalg, models
 from calsolve.linalg import Projection
-from calsolve.linalg.methods.lookahead import cg_increments
-from calsolve.linalg.methods.two_grid import TwoGrid
+from calsolve.linalg.methods.fixed import TwoGrid
+from calsolve.linalg.monitors.lookahead import cg_increments
 from calsolve.linalg.operators.convert import as_matrix
 from calsolve.models import Covariance
 from support import (

@@ -13,6 +13,7 @@ import pytest
 
 import calsolve
 from calsolve import conjugate
+from calsolve.inference.core.laws import GammaRatio
 from calsolve.inference.priors import (
     extra_solves,
     joint_scale,
@@ -24,12 +25,10 @@ from calsolve.inference.priors import (
     rank,
     regression,
 )
-from calsolve.inference.solve.laws import GammaRatio
 from calsolve.inference.validation import exact
 from calsolve.inference.validation.derivations import independent_projection
 from calsolve.inference.validation.suite import BOUNDS
-from calsolve.linalg.methods.binding import bind
-from calsolve.linalg.methods.solver import Options
+from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
 from calsolve.models import scale
 
@@ -56,11 +55,11 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
         '- 1 if point == "mean"',
         '- 1 if point == "mode"',
     ),
-    "always eight probes": ("probes", Probes._law, "self.k", "8"),
+    "always eight probes": ("probes", Probes.error_bar, "self.beta, count", "self.beta, 8"),
     "alpha + 1": ("null_scale", Null.scale.fget, "self.alpha,", "self.alpha + 1,"),
     "k is left out": ("null_scale", Null.scale.fget, "self.k * self.q", "self.q"),
     "the point is ignored": ("null_scale", Null.error_bar, "self.point", "None"),
-    "NUTS gets twice q": ("null_scale", Null.learn_from, "q, request.seed", "2 * q, request.seed"),
+    "NUTS gets twice q": ("null_scale", Null.learn_from, "q, plan.seed", "2 * q, plan.seed"),
     "n - m + 1": ("null_scale", conjugate.degrees_of_freedom, "return n - m", "return n - m + 1"),
     "beta has no root": ("null_scale", conjugate.update, "np.sqrt(beta)", "beta"),
     "1/beta": (
@@ -84,13 +83,13 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
         'cls.norm == "energy"',
         "False",
     ),
-    "probes ignore beta": ("probes", Probes._law, "self.beta", "0.0"),
-    "probes ignore the point": ("probes", Probes._law, "self.point", "None"),
+    "probes ignore beta": ("probes", Probes.error_bar, "self.beta", "0.0"),
+    "probes ignore the point": ("probes", Probes.error_bar, "self.point", "None"),
     "probes give NUTS twice k": (
         "probes",
         Probes.error_bar,
-        "self.scale_prior, self.k",
-        "self.scale_prior, 2 * self.k",
+        "self.scale_prior, count",
+        "self.scale_prior, 2 * count",
     ),
     "k degrees of freedom": ("log_scale", conjugate.log_scale, "k - 1,", "k,"),
     "no root of 1 + 1/k": ("log_scale", conjugate.log_scale, "1 + 1 / k", "1"),
@@ -118,7 +117,7 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
     "regression ignores its prior": (
         "regression",
         Regression.learn_from,
-        "alpha=request.alpha",
+        "alpha=plan.alpha",
         "alpha=0.0",
     ),
     "lookahead ignores k": (
@@ -157,7 +156,7 @@ def plant(monkeypatch, function, right, wrong):
 @functools.cache
 def system():
     matrix = as_matrix(calsolve.linalg.poisson(8))
-    return bind(matrix, "cg", Options(6)), independent_projection(
+    return MethodSpec("cg", 6).bind(matrix), independent_projection(
         matrix, 6, np.random.default_rng(0), True
     )
 

@@ -92,27 +92,6 @@ def test_probes_that_miss_say_so(options, remedy):
         post.sample(1)
 
 
-def test_products_are_counted():
-    """All but the checks on the operator, and those of probes that wait for the last of a block."""
-    count = [0]
-
-    def product(x):
-        count[0] += 1
-        return SYMMETRIC @ x
-
-    A = spla.LinearOperator(SYMMETRIC.shape, product, dtype=float)
-
-    def unreported(steps, k):
-        count[0] = 0
-        post = solve(A, np.ones(SIZE), steps=steps, k=k)
-        assert post.products.solve == steps + 1
-        return count[0] - sum(post.products)
-
-    checks = unreported(6, 1)
-    assert 0 <= checks == unreported(20, 1) <= 25
-    assert 0 <= unreported(6, 8) - checks < 0.1 * count[0]
-
-
 def test_probes_are_independent_of_a_b_from_the_same_seed():
     readings = [
         calibrate(np.eye(SIZE), seed=seed).observe(

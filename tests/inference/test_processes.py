@@ -9,7 +9,7 @@ import pytest
 
 from calsolve import solve
 from calsolve.linalg import convection_diffusion, poisson
-from calsolve.linalg.methods.fused import dispatch
+from calsolve.linalg.methods import driver
 from support import close
 
 START = """
@@ -41,12 +41,13 @@ def test_a_fork_after_jax_solves_without_it_or_names_the_remedy():
             sys.exit(os.wait()[1] != 0)
         post = calsolve.solve(L, L[3], steps=3, nullspace=np.ones(25))
         assert post.error_bound() == first.error_bound()
-        print(refusal(lambda: post.std), refusal(lambda: calsolve.solve(lambda v: 2 * v, L[3])))
+        assert calsolve.solve(lambda v: 2 * v, L[3]).backend == "numpy"
+        print(refusal(lambda: post.std))
         import numpyro, numpyro.distributions as dist
         print(refusal(lambda: calsolve.fit(lambda: numpyro.sample("x", dist.Normal()))), flush=True)
         os._exit(0)
     """
-    assert printed(code).count("get_context('spawn')") == 3
+    assert printed(code).count("get_context('spawn')") == 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="this asks Linux to forbid executable memory")
@@ -70,7 +71,7 @@ def test_numpy_runs_the_sweeps_as_the_kernels_do(method, monkeypatch, rng):
     A = poisson(6).toarray() if method in ("cg", "minres") else convection_diffusion(6)
     b, M = rng.standard_normal((36, 3)), np.diag(rng.uniform(1, 2, 36))
     compiled = solve(A, b, method=method, steps=5, preconditioner=M)
-    monkeypatch.setattr(dispatch, "may_compile", lambda: False)
+    monkeypatch.setattr(driver, "may_compile", lambda: False)
     close(solve(A, b, method=method, steps=5, preconditioner=M).mean, compiled.mean)
 
 

@@ -12,9 +12,9 @@ import scipy.stats
 
 import calsolve
 from calsolve import conjugate, models
+from calsolve.inference.core.laws import Bracket, GammaRatio
 from calsolve.inference.priors.lookahead import WeightedChi
 from calsolve.inference.priors.probes import Probes
-from calsolve.inference.solve.laws import Bracket, GammaRatio
 from calsolve.inference.validation import sampled, sbc
 from calsolve.linalg import poisson
 from support import every_arviz_tool_works, follows

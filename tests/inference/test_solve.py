@@ -88,7 +88,7 @@ def test_results_do_not_alias_the_users_arrays(system):
         ({"b": np.ones(3)}, r"b has shape \(3,\).*24×24"),
         ({"b": np.ones((2, N))}, "Transpose"),
         ({"b": np.where(np.arange(N) == 7, np.nan, 1)}, r"b\[7\] = nan"),
-        ({"b": np.full(N, 1j)}, "complex.*1j"),
+        ({"b": np.full(N, 1j), "calibration": "rank"}, "no complex form"),
         ({"x0": np.full(N, np.inf)}, r"x0\[0\] = inf"),
         ({"A": unsymmetric(np.random.default_rng(0)), "method": "cg"}, r"A\[\d+, \d+\] =.*gmres"),
         ({"steps": N, "calibration": "null_scale"}, "m = 24 and n = 24.*fewer steps"),
@@ -117,3 +117,11 @@ def test_bad_input_names_its_cause(changes, message, system):
 def test_bad_level(level, system):
     with pytest.raises(ValueError, match=f"level = {level}"):
         calsolve.solve(*system, steps=M).error_interval(level)
+
+
+@pytest.mark.parametrize("function", [solve, calibrate])
+def test_a_misspelt_option_is_an_error(function):
+    with pytest.raises(
+        TypeError, match=r"unexpected keyword argument 'alfa'\. Did you mean 'alpha'"
+    ):
+        function(np.eye(2), *[np.ones(2)] * (function is solve), alfa=1)

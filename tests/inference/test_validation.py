@@ -16,8 +16,7 @@ from calsolve.inference.validation import derivations as cases
 from calsolve.inference.validation.norm_models import NORM_CHECKS
 from calsolve.inference.validation.paper import check_case
 from calsolve.linalg import convection_diffusion, poisson, random_spd
-from calsolve.linalg.methods.binding import bind
-from calsolve.linalg.methods.solver import Options
+from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
 from support import close, shared
 
@@ -85,7 +84,7 @@ def test_rejects_the_euclidean_norm_for_the_a_norm():
     ids=["beta without the half", "the law of the mean for that of a new solve"],
 )
 def test_rejects_wrong_closed_forms_past_the_paper(prior, wrong, monkeypatch):
-    method = bind(as_matrix(random_spd(SIZE)), "cg", Options(STEPS))
+    method = MethodSpec("cg", STEPS).bind(as_matrix(random_spd(SIZE)))
     assert NORM_CHECKS[prior](method, 0, 1e-3)
     monkeypatch.setattr(conjugate, prior, wrong)
     assert not NORM_CHECKS[prior](method, 0, 1e-3)

@@ -162,7 +162,7 @@ def test_reads_what_scipy_writes_as_harwell_boeing(tmp_path):
         (MTX.replace("4.0", "nan"), r"A\[0, 0\] = nan"),
         (MTX.replace("1 1 4", "0 1 4"), "start at 1"),
         (MTX.replace("3 2 2", "1 2 2"), "lists both"),
-        (MTX.replace("real", "complex"), "complex"),
+        (MTX.replace("real", "complex"), "has 3 fields, and needs 4"),
         (MTX.replace("3 3 5", "3 3 1000000000000"), "limits are"),
         (HB[:-40], "truncated"),
         (HB.replace("RSA", "RSE"), "Assemble"),
@@ -175,7 +175,6 @@ def test_reads_what_scipy_writes_as_harwell_boeing(tmp_path):
         (written(np.save, np.array([{}])), "pickled"),
         (written(np.savez, A=np.array([{}])), "pickled"),
         (written(np.savez, K=A, M=A), "'K', 'M'"),
-        (written(np.save, 1j * A), "complex"),
         ("1,5\n2,25\n3,5\n", "decimal comma"),
         ("1,234\t2\n3\t4\n", "decimals or thousands"),
         ("1.0,2\n3,\n", "line 2 has 1 values"),
@@ -197,8 +196,8 @@ def test_public_files_load_or_are_refused_for_what_they_are():
     folder, seen = shared("formats"), {}
     for line in (folder / "INDEX.tsv").read_text().splitlines()[1:]:
         name, n, nonzeros, *_ = line.split("\t")
-        if "x" in n or name == "young1c.mtx":
-            with pytest.raises(ValueError, match="not square" if "x" in n else "complex"):
+        if "x" in n:
+            with pytest.raises(ValueError, match="not square"):
                 read_matrix(folder / name)
             continue
         matrix = read_matrix(folder / name)

@@ -4,10 +4,10 @@ import xarray as xr
 
 from calsolve import plots, solve
 from calsolve.inference.validation import trust
+from calsolve.inference.validation.sampled import Examination
 from calsolve.inference.validation.trust import Trust
 from calsolve.linalg import poisson
-from calsolve.linalg.methods.binding import bind
-from calsolve.linalg.methods.solver import Options
+from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
 from support import close
 
@@ -40,8 +40,8 @@ def test_the_history_shows_the_true_error():
 )
 def test_trust_tells_a_guarantee_from_an_assumption_and_from_a_misfit(prior, answer):
     """Probes are marked down with a chance of 3% at most, even if solves miss together."""
-    method = bind(as_matrix(poisson(12)), "cg", Options(8))
-    assert trust.measure(prior, method, 0).answer == answer
+    method = MethodSpec("cg", 8).bind(as_matrix(poisson(12)))
+    assert trust.measure(Examination(prior, method, 1, 0)).answer == answer
 
 
 def test_a_guarantee_is_recommended_before_a_narrow_interval_and_a_miss_never():

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg as spla
 
-from calsolve.linalg.methods.binding import as_preconditioner, bind
-from calsolve.linalg.methods.solver import Options
+from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
 from support import M, N, close, spd, unsymmetric
 
@@ -11,9 +10,7 @@ pytestmark = pytest.mark.usefixtures("backend")
 
 
 def bound(A, name, steps, preconditioner=None, **options):
-    matrix = as_matrix(A)
-    inverse = as_preconditioner(preconditioner, matrix)
-    return bind(matrix, name, Options(steps, False, inverse, **options))
+    return MethodSpec(name, steps, preconditioner, **options).bind(as_matrix(A))
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])

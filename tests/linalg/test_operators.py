@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from calsolve.linalg import convection_diffusion, poisson
 from calsolve.linalg.operators.compiling import multiply
 from calsolve.linalg.operators.convert import as_matrix
-from calsolve.linalg.operators.sparse import Diagonals, Rows, sparse_operator
+from calsolve.linalg.operators.sparse import BucketedRows, Diagonals, sparse_operator
 from calsolve.linalg.roots import inverse_root
 from support import N, close, spd, unsymmetric
 
@@ -35,7 +35,7 @@ def test_every_kind_multiplies_and_transposes(kind, rng):
     matrix = as_matrix(KINDS[kind](A), N)
     close(multiply(matrix.operator, x), A @ x)
     close(multiply(matrix.operator, x[:, 0]), A @ x[:, 0])
-    close(multiply(matrix.transposed, x), A.T @ x)
+    close(multiply(matrix.adjoint, x), A.T @ x)
     assert matrix.asymmetry
     assert matrix.matches(as_matrix(A).fingerprint)
     assert not matrix.matches(as_matrix(A + 1e-6 * np.eye(N)).fingerprint)
@@ -51,10 +51,10 @@ def arrow(n):
     ("A", "storage"),
     [
         (convection_diffusion(6), Diagonals),
-        (poisson(8)[np.random.default_rng(0).permutation(64)], Rows),
-        (arrow(300), Rows),
-        (sp.random_array((50, 20), density=0.1, rng=0, format="csr"), Rows),
-        (sp.csr_array((5, 5)), Rows),
+        (poisson(8)[np.random.default_rng(0).permutation(64)], BucketedRows),
+        (arrow(300), BucketedRows),
+        (sp.random_array((50, 20), density=0.1, rng=0, format="csr"), BucketedRows),
+        (sp.csr_array((5, 5)), BucketedRows),
     ],
 )
 def test_sparse_formats(A, storage, rng):
@@ -118,8 +118,7 @@ def test_inverse_root(kind, rng):
         (np.ones((3, 2)), r"square.*\(3, 2\)"),
         (np.diag([1, np.nan, 1]), r"A\[1, 1\] = nan"),
         (sp.csr_array(np.diag([1, 1, np.inf])), r"A\[2, 2\] = inf"),
-        (np.diag([1, 2j, 1]), "complex.*2j"),
-        (sp.csr_array(np.diag([1, 2j, 1])), "complex.*2j"),
+        (np.diag([1, complex(0, np.inf), 1]), r"A\[1, 1\] = infj"),
         ([[1, 2], [3]], "ragged"),
         ("A.mtx", "real numbers"),
         (lambda x: x[:2], r"returned \(2,\)"),

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse
 
 from calsolve.io.formats.contents import (
-    COMPLEX_ARRAY,
     Array,
     Contents,
     expansion_limit,
@@ -113,7 +112,8 @@ def _read_mat_hdf5(content: bytes) -> Contents:
         if node.external or node.is_virtual:
             raise ValueError("it refers to other files")
         require_expansion(node.nbytes, len(content))
-        return node[()].T
+        values = node[()].T
+        return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
     def is_numeric(node: Any) -> bool:
         kind = np.bytes_(node.attrs.get("MATLAB_class", b""))
@@ -123,16 +123,13 @@ def _read_mat_hdf5(content: bytes) -> Contents:
         return kind.startswith(_NUMERIC_CLASSES) and not is_empty
 
     def array(node: Any) -> Array:
-        is_dense = isinstance(node, h5py.Dataset)
-        if (node if is_dense else node["data"]).dtype.names:
-            return COMPLEX_ARRAY
-        if is_dense:
+        if isinstance(node, h5py.Dataset):
             return dense(node)
         shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
         require_size(*shape, len(node["ir"]))
         return scipy.sparse.csc_array(tuple(dense(node[x]) for x in ("data", "ir", "jc")), shape)
 
-    with _damage("real MATLAB"), h5py.File(io.BytesIO(content)) as file:
+    with _damage("MATLAB"), h5py.File(io.BytesIO(content)) as file:
         group = file.get("Problem", file)
         arrays = {name: array(group[name]) for name in group if is_numeric(group[name])}
     return _numeric(arrays)

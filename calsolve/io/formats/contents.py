@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from calsolve.linalg.checks import memory_limit, require_memory
 
-Dense: TypeAlias = NDArray[np.float64]
+Dense: TypeAlias = NDArray[Any]
+"""An array of float64 or complex128."""
 Indices: TypeAlias = NDArray[np.float64 | np.intp]
 Array: TypeAlias = Any
 """A NumPy array or a SciPy sparse array, which has no published type."""
@@ -19,11 +20,6 @@ MAX_ROWS = 500_000_000
 MAX_ENTRIES = 10_000_000_000
 MAX_RATIO, ANY_RATIO = 200, 2**27
 """A file may expand to ``ANY_RATIO`` bytes, or to ``MAX_RATIO`` times its size if that is more."""
-COMPLEX = (
-    "it is complex, and calsolve solves real systems. Write it as a real system of twice the size."
-)
-COMPLEX_ARRAY = np.zeros((2, 2), complex)
-"""Stands for a complex variable, which is refused only if it is the one wanted."""
 
 
 class Header(NamedTuple):
@@ -76,7 +72,7 @@ def is_square(array: Array) -> bool:
 
 def is_index(values: Dense) -> bool:
     """Whether all are whole numbers from 0 up."""
-    return bool(((values >= 0) & (values < 2**53) & (values == np.floor(values))).all())
+    return bool(((values >= 0) & (values < 2**53) & (values == np.floor(values.real))).all())
 
 
 def byte_limit() -> float:
@@ -106,8 +102,24 @@ def require_size(rows: int, columns: int, entries: int) -> None:
     require_memory(8 * max(rows, columns) + 6 * entries, f"{claim}, which", "")
 
 
-def assemble(shape: tuple[int, int], i: Indices, j: Indices, values: Dense, mirror: int) -> Array:
-    """A sparse matrix from 1-based indices. ``mirror`` is 1 if symmetric, −1 if skew, else 0."""
+def joined(parts: Dense) -> Dense:
+    """The values in rows of one real number each, or of a real and an imaginary part."""
+    return parts[:, 0] if parts.shape[1] == 1 else np.ascontiguousarray(parts).view(complex)[:, 0]
+
+
+def assemble(
+    shape: tuple[int, int],
+    i: Indices,
+    j: Indices,
+    values: Dense,
+    mirror: int,
+    hermitian: bool = False,
+) -> Array:
+    """A sparse matrix from 1-based indices. ``mirror`` is 1 if symmetric, −1 if skew, else 0.
+
+    If it is ``hermitian``, the mirrored entries are conjugated.
+    """
+    i, j = (np.where(x.imag, np.nan, x.real) for x in (i, j))
     bad = (
         (i < 1)
         | (i > shape[0])
@@ -140,6 +152,13 @@ def assemble(shape: tuple[int, int], i: Indices, j: Indices, values: Dense, mirr
                 f"it is marked skew-symmetric, but ({row}, {row}) is not zero. Remove the "
                 "diagonal, or list both triangles and mark it general."
             )
-        i, j, values = np.r_[i, j[off]], np.r_[j, i[off]], np.r_[values, mirror * values[off]]
+        if hermitian and values[~off].imag.any():
+            row = int(i[~off][values[~off].imag != 0][0]) + 1
+            raise ValueError(
+                f"it is marked Hermitian, but ({row}, {row}) is not real. "
+                "Mark it symmetric or general."
+            )
+        image = mirror * (values[off].conj() if hermitian else values[off])
+        i, j, values = np.r_[i, j[off]], np.r_[j, i[off]], np.r_[values, image]
     index = np.int32 if len(i) < 2**31 else np.int64
     return scipy.sparse.coo_array((values, (i.astype(index), j.astype(index))), shape).tocsr()

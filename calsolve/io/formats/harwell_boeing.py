@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from calsolve.io.formats.contents import COMPLEX, Array, Contents, assemble, require_size
+from calsolve.io.formats.contents import Array, Contents, Dense, assemble, joined, require_size
 from calsolve.io.formats.fortran import Format, Lines, formats_in
 
 _TYPE = re.compile(r"\s*([rcpiq][suhzr][ae])\s+(\d{1,30})\s+(\d{1,30})\s+(\d{1,30})\b", re.I | re.A)
@@ -27,8 +27,6 @@ def read(text: str) -> Contents:
         cards.append(next(lines)[1])
     field, symmetry, storage = list(header[1].upper())
     rows, columns, count = map(int, header.groups()[1:])
-    if field == "C":
-        raise ValueError(COMPLEX)
     if storage == "E" or field == "Q":
         raise ValueError(
             f"its type is {header[1]}: it holds no assembled values. Assemble it first."
@@ -41,19 +39,26 @@ def read(text: str) -> Contents:
     rhs_card = _RHS.match(next(lines, (0, ""))[1]) if has_rhs else None
 
     stored = [*formats[:2], *formats[2:3] * (field != "P")]
-    arrays = {"A": _compressed(lines, stored, (rows, columns), count, _MIRRORS[symmetry])}
+    arrays = {"A": _compressed(lines, stored, (rows, columns), count, field, symmetry)}
     if rhs_card and rhs_card[1].upper() == "F":
-        values = formats[-1].read(lines, rows * int(rhs_card[2]), "right-hand side values")
+        values = _values(
+            lines, formats[-1], rows * int(rhs_card[2]), field, "right-hand side values"
+        )
         arrays["b"] = values.reshape(-1, rows).T
     elif rhs_card and rhs_card[3]:
         shape, count = (rows, int(rhs_card[2])), int(rhs_card[3])
         require_size(*shape, count)
-        arrays["b"] = _compressed(lines, [*formats[:2], formats[-1]], shape, count, 0)
+        arrays["b"] = _compressed(lines, [*formats[:2], formats[-1]], shape, count, field, "U")
     return Contents(arrays)
 
 
 def _compressed(
-    lines: Lines, formats: list[Format], shape: tuple[int, int], count: int, mirror: int
+    lines: Lines,
+    formats: list[Format],
+    shape: tuple[int, int],
+    count: int,
+    field: str,
+    symmetry: str,
 ) -> Array:
     """Column pointers, row indices and values. With no third format, every value is 1."""
     pointers = formats[0].read(lines, shape[1] + 1, "column pointers")
@@ -61,6 +66,12 @@ def _compressed(
     if pointers[0] != 1 or pointers[-1] != count + 1 or (lengths < 0).any() or (lengths % 1).any():
         raise ValueError(f"its column pointers must rise from 1 to {count + 1}.")
     i = formats[1].read(lines, count, "row indices")
-    values = formats[2].read(lines, count, "values") if formats[2:] else np.ones(count)
+    values = _values(lines, formats[2], count, field, "values") if formats[2:] else np.ones(count)
     j = np.repeat(np.arange(1.0, shape[1] + 1), lengths.astype(int))
-    return assemble(shape, i, j, values, mirror)
+    return assemble(shape, i, j, values, _MIRRORS[symmetry], symmetry == "H")
+
+
+def _values(lines: Lines, form: Format, count: int, field: str, what: str) -> Dense:
+    """So many values. A complex one is written as two numbers."""
+    parts = 2 if field == "C" else 1
+    return joined(form.read(lines, parts * count, what).reshape(count, parts))

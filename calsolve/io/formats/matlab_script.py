@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from calsolve.io.formats import triplets
-from calsolve.io.formats.contents import COMPLEX, Array, Contents, Dense, assemble, require_size
-from calsolve.io.formats.text import entries
+from calsolve.io.formats.contents import Array, Contents, Dense, assemble, joined, require_size
+from calsolve.io.formats.text import entries, without_blanks_in_numbers
 
 _GAP = re.compile(r"(?:[\s;]|[%#].*)*+")
 _STATEMENT = re.compile(
@@ -49,19 +49,16 @@ def _after_gap(text: str, place: int) -> int:
 
 
 def _numbers(body: str, line: int) -> Dense:
-    body = re.sub(r"[%#].*", "", body)
-    if re.search(r"[\d.] ?i\b", body):
-        raise ValueError(COMPLEX)
+    body = without_blanks_in_numbers(re.sub(r"[%#].*", "", body))
     body = re.sub(r";[ \t]*\n?", "\n", body).replace(",", " ")
     return entries(body, line, None, max(len(body.lstrip().partition("\n")[0].split()), 1))
 
 
 def _spconvert(table: Array) -> Array:
-    if table.shape[1] == 4:
-        raise ValueError(COMPLEX)
-    if not isinstance(table, np.ndarray) or not len(table) or not triplets.has_indices(table):
+    is_table = isinstance(table, np.ndarray) and len(table) and table.shape[1] in (3, 4)
+    if not is_table or not triplets.has_indices(table[:, :3]):
         raise ValueError("spconvert needs lines of row, column and value.")
-    i, j, values = table.T
+    (i, j), values = table[:, :2].real.T, joined(table[:, 2:])
     rows, columns = int(i.max()), int(j.max())
     require_size(rows, columns, len(values))
     return assemble((rows, columns), i, j, values, 0)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from calsolve.io.formats.contents import COMPLEX, Array, assemble, require_size
+from calsolve.io.formats.contents import Array, assemble, joined, require_size
 from calsolve.io.formats.text import entries
 
 _BANNER = re.compile(r"(?:[ \t]*(?:[%#].*)?\n)*?[ \t]*%+[ \t]*matrix[ \t]*market(.*)\n?", re.I)
@@ -12,7 +12,7 @@ _SIZES = re.compile(r"^[ \t]*[^%#\s].*$", re.M)
 _BARE_ARRAY = re.compile(
     r"(?:\s|[%#].*)*+[1-9]\d*[ \t]+[1-9]\d*[ \t]*\n(?:\s*[-+.\d][-+.\dEeDd]*[ \t]*(?:\n|$)){2}"
 )
-_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+_FIELDS = ("real", "double", "complex", "integer", "unsigned-integer", "pattern")
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
@@ -23,8 +23,6 @@ def read(text: str, first_line: int = 1) -> Array:
         raise ValueError("the %%MatrixMarket line must come before everything but comments.")
     words = banner[1].lower().split()
     kind, form, field, symmetry = [*words, "", "", "", ""][:4]
-    if field == "complex":
-        raise ValueError(COMPLEX)
     known = form in ("coordinate", "array") and field in _FIELDS and symmetry in _MIRRORS
     if not known or (form, field) == ("array", "pattern"):
         raise ValueError(
@@ -47,21 +45,20 @@ def read(text: str, first_line: int = 1) -> Array:
         _MIRRORS[symmetry],
     )
 
+    shape, hermitian, parts = (rows, columns), symmetry == "hermitian", 1 + (field == "complex")
     if form == "coordinate":
         require_size(rows, columns, int(sizes[-1]))
-        table = entries(body, line, int(sizes[-1]), indices + (field != "pattern"))
+        table = entries(body, line, int(sizes[-1]), indices + parts * (field != "pattern"))
         ones = np.ones(len(table))
-        j, values = (
-            table[:, 1] if indices == 2 else ones,
-            ones if field == "pattern" else table[:, -1],
-        )
-        return assemble((rows, columns), table[:, 0], j, values, mirror)
+        j = table[:, 1] if indices == 2 else ones
+        values = ones if field == "pattern" else joined(table[:, indices:])
+        return assemble(shape, table[:, 0], j, values, mirror, hermitian)
     require_size(rows, columns, rows * columns)
     if not mirror:
-        return entries(body, line, rows * columns, 1).reshape(columns, rows).T
-    values = entries(body, line, rows * (rows + mirror) // 2, 1).ravel()
+        return joined(entries(body, line, rows * columns, parts)).reshape(columns, rows).T
+    values = joined(entries(body, line, rows * (rows + mirror) // 2, parts))
     column, row = np.triu_indices(rows, mirror < 0)
-    return assemble((rows, columns), row + 1, column + 1, values, mirror).toarray()
+    return assemble(shape, row + 1, column + 1, values, mirror, hermitian).toarray()
 
 
 def is_bare_array(text: str) -> bool:

@@ -5,7 +5,6 @@ import re
 import numpy as np
 
 from calsolve.io.formats.contents import (
-    COMPLEX_ARRAY,
     Array,
     Contents,
     Dense,
@@ -42,7 +41,7 @@ def read(text: str) -> Contents:
 
 def _array(kind: str, body: str, line: int) -> Array | None:
     if "complex" in kind:
-        return COMPLEX_ARRAY
+        body = re.sub(r"\(([^,()]+),(-?)([^,()]+)\)", lambda x: f"{x[1]}{x[2] or '+'}{x[3]}j", body)
     if kind.endswith("scalar") or kind == "bool":
         return entries(body, line, 1, 1)
     if kind.endswith("range"):
@@ -81,7 +80,7 @@ def _range(*numbers: float) -> Dense:
 
 def _column_major(numbers: Dense, ndim: int) -> Dense:
     """An array written as its shape, and then one value per line."""
-    shape, values = numbers[:ndim], numbers[ndim:]
+    shape, values = numbers[:ndim].real, numbers[ndim:]
     if len(shape) != ndim or (shape < 0).any() or (shape % 1).any() or shape.prod() != len(values):
         raise ValueError(f"the shape does not fit its {len(values):,} values. It may be truncated.")
     return values.reshape(shape.astype(int), order="F")

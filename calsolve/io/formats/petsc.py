@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from calsolve.io.formats.contents import COMPLEX, Array, Contents, assemble, require_size
-from calsolve.io.formats.text import entries, number
+from calsolve.io.formats.contents import Array, Contents, assemble, require_size
+from calsolve.io.formats.text import entries, number, without_blanks_in_numbers
 
 _OBJECT = re.compile(r"^[ \t]*(Mat|Vec)(?:rix|tor)? Object:(.*)$", re.M)
 _NAME = re.compile(r"\s*(?:\(\w*\)\s*)?([A-Za-z_]\w*)")
@@ -20,8 +20,7 @@ def is_header(text: str) -> bool:
 
 def read(text: str) -> Contents:
     """Each Mat and Vec under its name, or under "Mat" or "Vec" if it has none."""
-    if re.search(r"[+-] *[\d.]+(e[+-]\d+)? ?i\b", text):
-        raise ValueError(COMPLEX)
+    text = without_blanks_in_numbers(text)
     starts = list(_OBJECT.finditer(text))
     if not starts:
         return Contents({"": _sparse(text, 1, symmetric=False)})
@@ -43,7 +42,7 @@ def _array(kind: str, body: str, line: int) -> Array:
 
 def _sparse(body: str, first_line: int, symmetric: bool) -> Array:
     """Lines such as "row 0: (0, 4.) (1, -1.)". A symmetric type prints its upper triangle."""
-    found: list[tuple[int, int, float]] = []
+    found: list[tuple[int, int, complex]] = []
     rows = 0
     for line, text in enumerate(body.split("\n"), first_line):
         if not text.strip():
@@ -56,6 +55,11 @@ def _sparse(body: str, first_line: int, symmetric: bool) -> Array:
         found += [(rows, int(j) + 1, number(value, line)) for j, value in pairs]
     table = np.reshape(found, (-1, 3))
     i, j, values = (table[table[:, 0] <= table[:, 1]] if symmetric else table).T
-    columns = int(j.max(initial=rows))
+    if symmetric and values[i != j].imag.any():
+        raise ValueError(
+            "it holds one triangle of a complex matrix, and does not say whether that is symmetric "
+            "or Hermitian. Convert it to the type aij before you print it."
+        )
+    columns = int(j.real.max(initial=rows))
     require_size(rows, columns, len(values))
     return assemble((rows, columns), i, j, values, int(symmetric))

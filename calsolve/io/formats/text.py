@@ -20,6 +20,9 @@ _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u20
 _LOOKALIKES |= {"\ufeff": "", "\u200b": "", "\x1a": "", "\r\n": "\n", "\r": "\n"}
 
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+))?", re.I | re.A)
+_COMPLEX = re.compile(
+    r"\(?(?:(.*[\d.nf])(?=[+-]))??([+-]?[\d.]+(?:[ed][+-]?\d+)?)[ij]\)?", re.I | re.A
+)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.I)
 
 
@@ -64,11 +67,23 @@ def to_float(token: str, mark: str = ".") -> float | None:
     return float(token) if _NOT_FINITE.fullmatch(token) else None
 
 
-def number(token: str, line: int, mark: str = ".") -> float:
-    """The value of a token, or an error that names it and its line."""
-    value = to_float(token, mark)
+def without_blanks_in_numbers(text: str) -> str:
+    """Text in which a complex number such as "4. + 2. i" is one word."""
+    return re.sub(r"(?<=[\d.]) *([+-]) +([\d.]+(?:[eE][+-]?\d+)?) ?i\b", r"\1\2i", text)
+
+
+def number(token: str, line: int, mark: str = ".") -> complex:
+    """The value of a token such as 1.5 or 1.5-2j, or an error that names it and its line."""
+    value: complex | None = to_float(token, mark)
+    if value is None and (parts := _COMPLEX.fullmatch(token)):
+        real, imaginary = to_float(parts[1] or "0", mark), to_float(parts[2], mark)
+        value = None if real is None or imaginary is None else complex(real, imaginary)
     if value is None:
-        what = f"{token[:40]!r} is not a real number" if token else "a value is missing"
+        what = (
+            f"{token[:40]!r} is not a real number, nor a complex one"
+            if token
+            else "a value is missing"
+        )
         raise ValueError(f"on line {line}, {what}.")
     return value
 

@@ -50,11 +50,11 @@ def read(table: Dense, symmetric: bool | None) -> Array:
             "numbers that start at 0 or 1."
         )
     sized = has_sizes(table)
-    _check_first_line(table, sized)
-    i, j, values = table[sized:].T
+    _check_first_line(table.real, sized)
+    (i, j), values = table[sized:, :2].real.T, table[sized:, 2]
     if min(i.min(), j.min()) == 0:
         i, j = i + 1, j + 1
-    rows, columns = map(int, table[0, :2] if sized else (i.max(), j.max()))
+    rows, columns = map(int, table[0, :2].real if sized else (i.max(), j.max()))
     require_size(rows, columns, len(values))
     if symmetric is None and rows == columns and (i < j).any() != (i > j).any():
         raise ValueError(

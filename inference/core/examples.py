@@ -1,0 +1,87 @@
+"""Example solves with one matrix, made from solutions that are known."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from calsolve.inference import seeds
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
+from calsolve.linalg import checks
+from calsolve.linalg.deferred import jax
+from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.vectors import Numbers, Values, along_rows
+
+
+class Example(NamedTuple):
+    """A truncated solve of one or more right-hand sides, its error, and what that cost to know."""
+
+    solved: Solved
+    error: Values
+    products: Numbers
+
+
+class Examples(NamedTuple):
+    """A source of examples. ``varied`` says that each may have a matrix of its own."""
+
+    solve: Callable[[], Iterator[Example]]
+    varied: bool = False
+
+    @staticmethod
+    def of(method: Method, steps: int, plan: Plan, default_k: int) -> "Examples":
+        """Solves with the recurrence that the user's solve uses (Algorithm 1 of the paper)."""
+        matrix = method.matrix
+        require_real(method.is_complex)
+        truth = matrix.project(known_solutions(matrix.n, plan, default_k))
+        k = truth.shape[1]
+        truth = truth[:, 0] if k == 1 else truth  # a vector compiles to the same code as b does
+        run = method.run(b := matrix.times(truth), None, steps)
+        solved = Solved(method, b, None, steps, run).with_features(plan.features, plan.A)
+        example = Example(solved, truth - run.x, k)
+        return Examples(lambda: iter([example]))
+
+
+def require_real(is_complex: bool) -> None:
+    if is_complex:
+        raise TypeError(
+            "The system is complex, and the models that learn from example solves have no complex "
+            "form. Use calibration='probes'."
+        )
+
+
+def size_from(n: int | None, x0: object, solutions: object, spec: MethodSpec) -> int | None:
+    """The size of a system, if any argument shows it. A function does not."""
+    if n is not None:
+        return checks.integer("n", n, 1)
+    V = spec.method[0] if isinstance(spec.method, tuple | list) and spec.method else None
+    for array, axis in ((x0, 0), (V, 0), (solutions, -1), (spec.nullspace, 0)):
+        if isinstance(shape := getattr(array, "shape", None), tuple) and shape:
+            return int(shape[axis])
+    return None
+
+
+def known_solutions(n: int, plan: Plan, default_k: int) -> Values:
+    """x* − x₀ for each calibration solve, shaped (n, k)."""
+    given, k = plan.solutions, plan.k
+    if given is None:  # the prior is centred on x₀
+        return seeds.normal(plan.seed, "solutions", (k or default_k, n)).T
+    if callable(given):
+        draw = given.sample if hasattr(given, "log_prob") and hasattr(given, "sample") else given
+        keys = jax.random.split(seeds.key(plan.seed, "solutions"), k or default_k)
+        given = [draw(key) for key in keys]
+    solutions = rows("solutions", given, n)
+    if k is not None and k > len(solutions):
+        raise ValueError(f"k = {k}, but there are only {len(solutions)} solutions.")
+    solutions = solutions[:k].T
+    if plan.x0 is None:
+        return solutions
+    if plan.x0.size != n and (plan.x0 != plan.x0[:, :1]).any():
+        raise ValueError("With known solutions, every right-hand side must share one x0.")
+    return solutions - along_rows(plan.x0.reshape(n, -1)[:, 0], solutions)
+
+
+def rows(name: str, value: object, n: int) -> Values:
+    """Vectors of length n, one per row. Columns are accepted where that is unambiguous."""
+    array = checks.real_array(name, value)
+    if array.ndim not in (1, 2) or n not in array.shape or array.size == 0:
+        raise ValueError(f"{name} has shape {array.shape}, but it must have shape (k, {n}).")
+    return array.reshape(-1, n) if array.shape[-1] == n else array.T

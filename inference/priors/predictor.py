@@ -1,0 +1,170 @@
+"""A fitted model, compiled once, that predicts the error of one solve after another."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from calsolve.inference import seeds
+from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.spread import Spread, normalised
+from calsolve.inference.mcmc import conditioning, prediction, programs, rehearsal
+from calsolve.inference.mcmc.conditioning import Proposal
+from calsolve.inference.mcmc.layout import WrongModel
+from calsolve.inference.mcmc.sites import Site, Sites
+from calsolve.inference.priors import tables
+from calsolve.inference.seeds import Seed
+from calsolve.linalg.batch import signature
+from calsolve.linalg.operators.base import Operator
+from calsolve.linalg.pytree import static
+from calsolve.linalg.tracing import concrete_unless, on_device, on_host, require_concrete
+from calsolve.linalg.vectors import Values, magnitude
+from calsolve.models import Experiment
+
+COUNT = 4000
+"""Draws behind each interval. They give its level to about 0.005."""
+
+ENOUGH = 200
+"""The fewest of them that must count, once they are weighted by what the solve shows."""
+
+BATCH_VALUES = 2**22
+
+
+class Prediction(NamedTuple):
+    """Equally likely draws of ‖e‖ for one solve, and whether enough of them counted.
+
+    ``picks`` says from which posterior draw, and which point of the ``proposal``, each was made.
+    """
+
+    sizes: Values
+    is_explained: Values
+    picks: Values
+    proposal: Proposal
+
+
+class Predictor:
+    """Draws of a new solve's error, each from one posterior draw.
+
+    Args:
+        samples: Posterior draws of the sites outside the plate.
+        shape: n, m and the names of the features. n is ``None`` if it varies.
+        energy: Whether the error is measured in the energy norm.
+    """
+
+    def __init__(
+        self, model: Prior, samples: Sites, seed: Seed, shape: list[Any], energy: bool
+    ) -> None:
+        self._seed, self._varied, self._energy = seed, shape[0] is None, energy
+        rows = {name: x[np.arange(COUNT) * len(x) // COUNT] for name, x in samples.items()}
+        self._samples: Sites = on_device(rows)
+        self._key, self._compiled = seeds.key(seed, "prediction"), dict[Hashable, Any]()
+        like = rehearsal.made_up(shape).unobserved()
+        self.forecast, target = rehearsal.rehearse(model, rows, like)
+        self._parts, self._vector = like._used(), target == "error"
+        self._noise = conditioning.student_noise(COUNT, self.forecast.dimension)
+        if energy and not self._vector:
+            raise WrongModel(model, "predicts log ‖e‖, but norm='energy' needs the vector 'error'")
+        if not (self._parts or energy):  # now, so that later changes to globals do not reach it
+            self._program(self._trimmed(like), None)
+
+    def predict(self, solved: Solved) -> Prediction:
+        """The prediction for a single right-hand side."""
+        return self._predict(*self._inputs(solved))
+
+    def spread(self, solved: Solved) -> Spread | None:
+        """The model's own directions, if it is a model of the vector."""
+        if not self._vector:
+            return None
+        data, A = self._inputs(solved)
+        _, _, picks, proposal = self._predict(data, A)
+        draws = jax.tree.map(lambda x: x[picks], (self._samples, self._noise))
+        if self._program(data, A):
+            return _Modelled(draws, proposal, data, A, self._draw)
+        return _Modelled(draws, proposal, None, A, lambda _, *rest: self._draw(data, *rest))
+
+    def _inputs(self, solved: Solved) -> tuple[Experiment, Operator | None]:
+        data = self._trimmed(tables.of_solve(solved, self._seed))
+        return data, solved.method.matrix.operator if self._energy else None
+
+    def _trimmed(self, data: Experiment) -> Experiment:
+        """``data`` as plain arrays, with only the parts that the model uses."""
+        data = data._with(self._parts)
+        return data.replace(n=None, mean=None) if self._varied else data
+
+    def _predict(self, data: Experiment, A: Operator | None) -> Prediction:
+        if program := self._program(data, A):
+            return Prediction(*on_host(program(self._samples, data, A, self._key)))
+        require_concrete(
+            (data, A),
+            "The model calls NumPy on its data, or branches on them, so it cannot predict inside "
+            "jit, vmap or grad. Write it with jax.numpy.",
+        )
+        with concrete_unless():
+            found = programs.evaluate(
+                lambda x, key: self._run(x, data, A, key), self._samples, self._key
+            )
+        return Prediction(*found)
+
+    def _program(self, data: Experiment, A: Operator | None) -> Callable[..., Any] | None:
+        """The code for any solve of this shape, or ``None`` if the model needs concrete data."""
+        if (kind := signature((data, A))) not in self._compiled:
+            # Zeros of the same shapes, since the values may belong to the caller's trace.
+            like = jax.tree.map(lambda x: np.zeros(np.shape(x), jnp.result_type(x)), (data, A))
+            try:
+                with concrete_unless():
+                    self._compiled[kind] = programs.jit(self._run, self._samples, *like, self._key)
+            except Exception:  # code that meets a tracer can raise anything; a real fault recurs
+                self._compiled[kind] = None
+        program: Callable[..., Any] | None = self._compiled[kind]
+        return program
+
+    def _draw(
+        self, data: Experiment, row: Any, proposal: Proposal, key: Array
+    ) -> tuple[Site, Array]:
+        shared, noise = row
+        return self.forecast.draw(shared, data, proposal, noise, key)
+
+    def _run(self, samples: Sites, data: Experiment, A: Operator | None, key: Array) -> Prediction:
+        def one(inputs: tuple[Any, Array]) -> tuple[Array, Array]:
+            row, (key, other) = inputs[0], jax.random.split(inputs[1])
+            site, log_weight = self._draw(data, row, proposal, key)
+            return jnp.exp(prediction.log_error(site, other, A=A)[0]), log_weight[0]
+
+        proposal = self.forecast.propose(samples, data, key)
+        room = max(BATCH_VALUES // data.n, 1) if self._vector and data.n else COUNT
+        batch = max(size for size in range(1, min(room, COUNT) + 1) if COUNT % size == 0)
+        rows = (samples, self._noise), jax.random.split(key, COUNT)
+        sizes, logs = lax.map(one, rows, batch_size=batch)
+        if not self.forecast.observed:
+            return Prediction(sizes, jnp.asarray(True), jnp.arange(COUNT), proposal)
+        order = jnp.argsort(sizes)
+        levels = conditioning.flattened(logs, ENOUGH)[order].cumsum()
+        picks = order[jnp.searchsorted(levels, levels[-1] * (np.arange(COUNT) + 0.5) / COUNT)]
+        return Prediction(
+            sizes[picks], conditioning.effective_size(logs) >= ENOUGH, picks, proposal
+        )
+
+
+class _Modelled(Spread):
+    """The directions of the vectors that a model draws. With ``A``, they have energy norm 1."""
+
+    draws: tuple[Sites, Values]
+    proposal: Proposal
+    data: Experiment | None
+    A: Operator | None
+    draw: Callable[..., tuple[Site, Array]] = static()
+
+    def directions(self, key: Array, count: int) -> Array:
+        def one(key: Array) -> Array:
+            pick, key = jax.random.split(key)
+            i = jax.random.randint(pick, (), 0, COUNT)
+            row = jax.tree.map(lambda x: x[i], self.draws)
+            x = self.draw(self.data, row, self.proposal, key)[0]["value"][0]
+            return jnp.asarray(x / magnitude(x))
+
+        x = lax.map(one, jax.random.split(key, count))
+        return normalised(x, (x * (x if self.A is None else (self.A @ x.T).T)).sum(axis=1))

@@ -1,0 +1,92 @@
+"""Running a method until its true residual meets the tolerances, or changing to another one."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.laws import ErrorBar
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.system import System
+from calsolve.linalg.deferred import jax, jnp
+from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.methods.refinement import is_hidden_by_heavy_rows
+from calsolve.linalg.methods.solver import Flag, Run, Stop
+from calsolve.linalg.tracing import concrete_unless, refuted
+from calsolve.linalg.vectors import Values
+
+LEVEL = 0.95
+"""The level of the bound that ``error_tol`` is compared with."""
+RESTARTS = 3
+
+
+def run_until(
+    method: Method, system: System, stop: Stop, calibration: Calibration | None
+) -> Solved:
+    """Run a method on a system, with a calibration's rule for ``error_tol`` if there is one.
+
+    Near rounding level, a recurrence can claim a tolerance that the true residual misses. If the
+    calibration can follow, the method then starts again from where it stopped.
+    """
+    b, x0 = system.b, system.x0
+
+    def run(start: Values | None, stop: Stop) -> Run:
+        if calibration and stop.error_tol is not None:
+            stop = calibration.stopping_rule(stop, b)
+        return method.run(b, start, stop)
+
+    solved = Solved(method, b, x0, stop.steps, run(x0, stop))
+    if not (calibration and calibration.can_stop()) or method.fixed:
+        return solved
+    for _ in range(RESTARTS):
+        old = solved.run
+        if not refuted(old.flag != Flag.TOLERANCE):
+            break
+        bar = None if stop.error_tol is None else calibration.error_bar(solved)
+        if not np.any(~meets(solved, stop, bar) & (old.flag == Flag.TOLERANCE)):
+            break
+        rtol, atol, error_tol = (x and x / 2 for x in (stop.rtol, stop.atol, stop.error_tol))
+        new = run(old.x, Stop(stop.steps - int(old.steps.max()), rtol, atol, error_tol))
+        total = new.replace(steps=old.steps + new.steps, products=old.products + new.products)
+        solved = dataclasses.replace(solved, run=total)
+    return solved
+
+
+def meets(solved: Solved, stop: Stop, bar: ErrorBar | None) -> Values:
+    """Whether each column meets the tolerances, by its true residual and its error bar."""
+    run, limit = solved.run, stop.residual_limit(solved.run.b_norm)
+    met: Values = np.asarray(limit is None or run.residual_norm <= limit)
+    if (hidden := is_hidden_by_heavy_rows(solved.method.matrix, solved.b, run, stop)).any():
+        met = met & (~hidden | solved.at_rounding_level)
+    if stop.error_tol is not None and bar is not None:
+        met = met & (bar.upper(bar.law.quantile(LEVEL)) <= stop.error_tol)
+    return met
+
+
+def switch_if_indefinite(
+    method: Method, attempt: Callable[[Method], Solved]
+) -> tuple[Solved, tuple[str, ...]]:
+    """The first attempt that does not end as indefinite, and a note if the method changed."""
+    first = attempt(method)
+    failed = first.run.flag == Flag.INDEFINITE
+    if not (method.finds_indefinite(first.cap) if first.traced else np.any(failed)):
+        return first, ()
+    with concrete_unless(method.solver):
+        following = method.successor()
+    if first.run.findings is not None:
+        following = following.observed(first.cap)
+    solved, _ = switch_if_indefinite(following, attempt)
+    run = solved.run.replace(products=solved.run.products + first.run.products)
+    if first.traced:  # which columns fail is not known yet
+        # One that converged is replaced too, since its derivative needs a method that applies.
+        kept = first.run.flag == Flag.RUNNING
+        if first.run.findings is not None:  # the two methods report different signs of progress
+            return first, ()
+        run = jax.tree.map(lambda new, old: jnp.where(kept, old, new), run, first.run)
+    name = solved.method.solver.name
+    note = (
+        f"CG found that A or the preconditioner is not positive definite, so the solve used "
+        f"{name.upper()}. Pass method={name!r} to start with it."
+    )
+    return dataclasses.replace(solved, run=run), (note,)
