@@ -151,9 +151,9 @@ def regression(
     """The posterior from k values and their features, shaped (k, p), whose first column is ones."""
     k, centre = len(values), features[:, 1:].mean(axis=0)
     left, sizes, directions = np.linalg.svd(features[:, 1:] - centre, full_matrices=False)
-    seen = sizes > 1e-6 * np.sqrt(k)
-    slopes = (values - values.mean()) @ left[:, seen]
-    residuals = values - values.mean() - left[:, seen] @ slopes
-    scale = update(alpha, beta, k - 1 - int(seen.sum()), norm(residuals))
-    whitening = directions[seen].T / sizes[seen]
-    return LinearPosterior(centre, whitening, directions[~seen].T, values.mean(), slopes, k, scale)
+    kept = sizes > 1e-6 * np.sqrt(k)
+    slopes = (values - values.mean()) @ left[:, kept]
+    residuals = values - values.mean() - left[:, kept] @ slopes
+    scale = update(alpha, beta, k - 1 - int(kept.sum()), norm(residuals))
+    whitening = directions[kept].T / sizes[kept]
+    return LinearPosterior(centre, whitening, directions[~kept].T, values.mean(), slopes, k, scale)

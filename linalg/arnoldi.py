@@ -71,6 +71,7 @@ def search_basis(A: Operator, M: Operator | None, r: Values, *, m: int) -> Array
 
 
 def require_basis_fits(n: int, m: int, remedy: str, copies: int = 2) -> None:
+    """Refuse to keep ``copies`` of a basis of m vectors of length n, if memory is too small."""
     checks.require_memory(copies * (n + m) * m, f"A basis of {m:,} vectors of length {n:,}", remedy)
 
 

@@ -64,6 +64,7 @@ class Batch(Node, Generic[Member]):
         return self._member(self.varying)
 
     def members(self) -> list[Member]:
+        """The pytrees again, one by one."""
         return [self._member([x[i] for x in self.varying]) for i in range(self.count)]
 
     def map(self, function: Callable[[Member, Array], Values], inputs: Array) -> Array:

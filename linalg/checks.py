@@ -15,10 +15,12 @@ import scipy.sparse
 from calsolve.linalg import cgroups
 from calsolve.linalg.deferred import jax, jax_is_loaded, jnp
 from calsolve.linalg.tracing import is_traced, xp
+from calsolve.linalg.types import Entries
 from calsolve.linalg.vectors import EPS, Values, along_rows, is_complex
 
 
 def require_float64() -> None:
+    """Refuse to work while the user has switched JAX back to single precision."""
     if jax_is_loaded() and jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise ValueError(
             "float64 is switched off in JAX, and no error bar would hold in float32. Call "
@@ -26,7 +28,7 @@ def require_float64() -> None:
         )
 
 
-def require_numbers(name: str, values: Any) -> None:
+def require_numbers(name: str, values: Entries) -> None:
     """Refuse an array that holds anything but real or complex numbers."""
     if values.dtype.kind not in "biufc" and not jnp.issubdtype(values.dtype, jnp.floating):
         raise TypeError(
@@ -34,12 +36,12 @@ def require_numbers(name: str, values: Any) -> None:
         )
 
 
-def require_real(name: str, values: Any) -> None:
+def require_real(name: str, values: Entries) -> None:
     """Refuse a complex array, dense or sparse."""
     if values.dtype.kind == "c":
         raise TypeError(
-            f"{name} is complex, and must be real here. Complex systems are for solve, calibrate "
-            "and certify, outside jit, vmap and grad, and on one device."
+            f"{name} is complex, and must be real here. Only A, b, x0 and the preconditioner may "
+            "be complex, for a Krylov method outside jit, vmap and grad, and on one device."
         )
 
 

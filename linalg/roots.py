@@ -48,6 +48,8 @@ class _Lanczos(Operator):
 
 
 class NotPositiveDefinite(ValueError):
+    """The error for a matrix that has been shown not to be positive definite."""
+
     def __init__(self, evidence: str) -> None:
         super().__init__(
             f"The A-norm needs a positive definite matrix, but {evidence}. "

@@ -82,6 +82,7 @@ def concrete(tree: Tree) -> Tree | None:
 
 
 def require_concrete(tree: object, message: str) -> None:
+    """Raise this message if any value in the pytree is traced."""
     if is_traced(tree):
         raise ValueError(message)
 

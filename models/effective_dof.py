@@ -22,6 +22,7 @@ def effective_dof(squares: Values, n: int, scale_prior: Distribution) -> None:
 
 
 def of_experiment(data: Experiment, scale_prior: Distribution) -> None:
+    """The model, on the data from :func:`calsolve.experiment`."""
     if data.n is None:
         raise ValueError("'effective_dof' needs systems of one size. Use 'log_scale'.")
     law = log_root(_square(data.n, scale_prior))

@@ -25,4 +25,5 @@ def energy(
 
 
 def of_experiment(data: Experiment, scale_prior: Distribution) -> None:
+    """The model, on the data from :func:`calsolve.experiment`."""
     energy(data.energy_space, data.error, scale_prior, k=data.count)

@@ -26,6 +26,7 @@ def log_scale(
 
 
 def of_experiment(data: Experiment, scale_prior: Distribution) -> None:
+    """The model, on the data from :func:`calsolve.experiment`."""
     law = TransformedDistribution(_log_square(scale_prior, None), AffineTransform(0.0, 0.5))
     with numpyro.plate("solve", data.count):
         numpyro.sample("log_error", law, obs=data.log_error)

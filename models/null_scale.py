@@ -35,6 +35,7 @@ def null_scale(
 
 
 def of_experiment(data: Experiment, scale_prior: Distribution) -> None:
+    """The model, on the data from :func:`calsolve.experiment`."""
     null_scale(data.null_space, data.error, scale_prior, k=data.count)
 
 

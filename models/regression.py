@@ -24,4 +24,5 @@ def regression(features: Values, log_error: Values | None, scale_prior: Distribu
 
 
 def of_experiment(data: Experiment, scale_prior: Distribution) -> None:
+    """The model, on the data from :func:`calsolve.experiment`."""
     regression(data.features, data.log_error, scale_prior)

@@ -1,4 +1,4 @@
-"""Dense references for the tests. They use NumPy and SciPy alone, never calsolve."""
+"""Dense references for the tests. They compute with NumPy and SciPy alone, never calsolve."""
 
 from pathlib import Path
 
@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
+
+from calsolve.linalg.methods.binding import METHODS
 
 ROOT = Path(__file__).parents[1]
 FALSE_ALARM = 1e-4
@@ -94,3 +96,7 @@ def every_arviz_tool_works(tree):
     assert all(((x >= 0) & (x <= 1 + 1e-9)).all() for x in arviz_stats.loo_pit(tree).values())
     for plot in (arviz_plots.plot_ppc_dist, arviz_plots.plot_ppc_pit, arviz_plots.plot_loo_pit):
         plt.close(plot(tree, backend="matplotlib").viz["figure"].item())
+
+
+KRYLOV = [name for name, kind in METHODS.items() if "preconditioner" in kind.accepts]
+"""The methods that run in every space, with or without a preconditioner."""

@@ -9,6 +9,7 @@ from typing import Any
 
 
 def is_function(text: str) -> bool:
+    """Whether a command-line word names a model, as FILE.py:FUNCTION does."""
     return bool(re.search(r"\.py(:[^/\\]*)?$", text))
 
 
@@ -36,4 +37,5 @@ def resolve(text: str) -> str | Callable[..., Any]:
 
 
 def resolve_list(text: str | None) -> list[str | Callable[..., Any]] | None:
+    """The priors in a list that is separated by commas."""
     return None if text is None else [resolve(name.strip()) for name in text.split(",")]

@@ -38,5 +38,6 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_bytes(path: PathLike, content: bytes) -> None:
+    """Write a whole file, or leave the earlier one as it was."""
     with replacing(path) as file:
         file.write(content)

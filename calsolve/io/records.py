@@ -33,6 +33,7 @@ def encode(value: object) -> xr.DataTree:
 
 
 def decode(node: xr.DataTree, version: int) -> Any:
+    """The object that a group holds, in a file of this format version."""
     record, fields = node.attrs["record"], json.loads(node.attrs["settings"])
     fields |= {unquote(str(name)): array.values[()] for name, array in node.data_vars.items()}
     fields |= {name: decode(child, version) for name, child in node.children.items()}

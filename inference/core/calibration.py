@@ -93,12 +93,13 @@ class Calibration:
 
     @classmethod
     def has_model(cls) -> bool:
+        """Whether a NumPyro model stands behind it. A mere bound has none."""
         return cls.model is not Calibration.model
 
     # Learning
 
     @classmethod
-    def require_field(cls, is_complex: bool) -> None:
+    def require_complex_form(cls, is_complex: bool) -> None:
         """Refuse a complex system, if this model knows only real errors."""
         if is_complex and not cls.has_complex_form:
             raise TypeError(
@@ -239,7 +240,7 @@ class Calibration:
         """A loaded calibration, given the user's ``features`` again."""
         raise ValueError(f"This {self.name!r} calibration was made with no features. Leave it out.")
 
-    def describe(self, solved: Solved, A: object) -> Solved:
+    def add_features(self, solved: Solved, A: object) -> Solved:
         """The solve with the user's own features, if any. ``A`` is as the user gave it."""
         return solved
 

@@ -41,6 +41,7 @@ class Examples(NamedTuple):
 
 
 def require_real(is_complex: bool) -> None:
+    """Refuse a complex system where example solves are needed."""
     if is_complex:
         raise TypeError(
             "The system is complex, and the models that learn from example solves have no complex "

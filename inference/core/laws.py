@@ -20,6 +20,7 @@ class Law(Node):
     """A distribution on [0, ∞)."""
 
     def quantile(self, p: float) -> Values:
+        """The size that the error stays below with chance p, for each column."""
         raise NotImplementedError
 
     def draw(self, key: Array, count: int) -> Array:
@@ -151,12 +152,12 @@ class Bracket(Law):
 
 
 class ErrorBar(NamedTuple):
-    """There is one value per column.
+    """The law of the error's norm, and how far to trust it. Each field has one value per column.
 
-    ``floor`` bounds the error that rounding hides from the law; the two add in quadrature.
-    Where ``valid`` is false, the
-    interval is (0, ∞) and ``problem`` says why. Where ``settled`` is true, the error is at most
-    ``floor`` and the law is ignored.
+    Attributes:
+        floor: A bound on the error that rounding hides from the law. The two add in quadrature.
+        valid, problem: Where ``valid`` is false, the interval is (0, ∞) and ``problem`` says why.
+        settled: Where this is true, the error is at most ``floor`` and the law is ignored.
     """
 
     law: Law

@@ -164,6 +164,7 @@ class Plan(NamedTuple):
 
     @property
     def prior_on_scale(self) -> "Distribution":
+        """The user's ``scale_prior``, or else the inverse-gamma law with ``alpha`` and ``beta``."""
         from calsolve.models import inverse_gamma  # NumPyro is slow to import
 
         return (

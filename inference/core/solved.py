@@ -77,6 +77,7 @@ class Solved:
 
     @property
     def traced(self) -> bool:
+        """Whether it ran inside ``jit``, ``vmap`` or ``grad``."""
         return is_traced(self.run)
 
     @property

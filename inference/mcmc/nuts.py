@@ -36,6 +36,7 @@ class Diagnostics(NamedTuple):
 
     @property
     def converged(self) -> bool:
+        """Whether R-hat, the effective sample size and the divergences all pass."""
         few = self.divergences <= MAX_DIVERGENT * self.draws
         return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS and few
 
@@ -56,6 +57,7 @@ class Chains(NamedTuple):
     stats: Sites
 
     def thinned(self, every: int) -> "Chains":
+        """The same run with only one draw kept in ``every``."""
         return Chains(*({name: x[:, ::every] for name, x in group.items()} for group in self))
 
     def diagnostics(self) -> Diagnostics:

@@ -64,6 +64,7 @@ def levels(count: int, seed: Seed) -> Values:
 
 
 def chi2(dof: Numbers, count: int, seed: Seed) -> Values:
+    """``count`` draws of χ² with these degrees of freedom, evenly spread over its levels."""
     return np.asarray(2 * special.gammaincinv(dof / 2, levels(count, seed)))
 
 

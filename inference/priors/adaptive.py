@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from calsolve.inference.conjugate import energy_norm
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import Bracket, ErrorBar
 from calsolve.inference.core.plan import Plan
@@ -12,8 +13,8 @@ from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.solver import Stop
 from calsolve.linalg.monitors.adaptive import AdaptiveEstimate
-from calsolve.linalg.tracing import refuted, xp
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.tracing import constant, refuted, xp
+from calsolve.linalg.vectors import EPS, Numbers, Values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -50,8 +51,16 @@ class Adaptive(Calibration):
         valid = xp.isfinite(upper)
         problem = "No error bar: CG did not settle within 10n further steps. Use a preconditioner."
         law = Bracket(lower, upper, np.ones(solved.b.shape[1:]))
-        return ErrorBar(law, valid=valid, problem=problem if refuted(valid) else None)
+        return ErrorBar(law, _rounding(solved), valid, problem=problem if refuted(valid) else None)
 
     def lower_bound(self, solved: Solved) -> Values:
         lower: Values = solved.run.findings.lower
         return lower
+
+
+def _rounding(solved: Solved) -> Numbers:
+    """The A-norm of the rounding in x itself, which CG cannot see. A penalty row makes it large."""
+    matrix, x = solved.method.matrix, constant(solved.run.x)
+    if not matrix.may_be_uneven:
+        return 0.0
+    return EPS * energy_norm(xp.abs(x), constant(matrix.magnitudes(x)))

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Energy(NullScale):
+    """``null_scale``, with errors measured and spread in the A-norm."""
+
     name: str = "energy"
     norm: str = "energy"
     needs_definite: ClassVar[bool] = True

@@ -39,5 +39,6 @@ class Envelope(NamedTuple):
         return Envelope(fit, float(max(normal, 4 * fit.leverage(features).max())))
 
     def holds(self, features: Values) -> Mask:
+        """Whether each row of features could be that of a member of the family."""
         strayed = abs((features[..., 1:] - self.fit.centre) @ self.fit.unseen).sum(-1)
         return (self.fit.leverage(features) <= self.reach) & (strayed <= 1e-3)

@@ -46,7 +46,7 @@ class Featured(ExtraSolves):
             )
         return fields | {"user_features": len(peak), "feature_function": plan.features}
 
-    def describe(self, solved: Solved, A: object) -> Solved:
+    def add_features(self, solved: Solved, A: object) -> Solved:
         self.require_whole()
         solved = solved.with_features(self.feature_function, A)
         if solved.user_features is not None:

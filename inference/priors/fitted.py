@@ -27,6 +27,7 @@ _UNEXPLAINED = (
 
 
 def name_of(model: Prior) -> str:
+    """The name of a user's model, which may be a function, a partial or an object."""
     return str(getattr(getattr(model, "func", model), "__name__", type(model).__name__))
 
 

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class JointScale(Calibration):
+    """The paper's second prior. It needs no extra solve, since it learns from the step taken."""
+
     name: str = "joint_scale"
     assumption: ClassVar[str] = (
         "the solution is as large outside the search space as inside it, direction for direction, "

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class LogScale(ExtraSolves):
+    """A Student law for the logarithm of the error's norm, fitted to those of the examples."""
+
     name: str = "log_scale"
     accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "scale_prior")
     default_k: ClassVar[int] = 5

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class NullScale(ExtraSolves):
+    """The paper's first prior. Each error is normal in q dimensions, with one common scale."""
+
     name: str = "null_scale"
     assumption: ClassVar[str] = (
         "the solution is drawn like the calibration solutions, and the error is spread evenly "

@@ -55,6 +55,7 @@ def tolerance(k: int) -> float:
 
 
 def default_budget(n: int) -> int:
+    """The most steps that a solve for a probe or a certificate may take, in n unknowns."""
     return min(max(20 * n, 1000), 50_000)
 
 
@@ -229,6 +230,7 @@ def _missed(found: adjoint.Adjoint, limit: float, budget: int, plan: Plan) -> st
         remedy += ", or raise probe_steps"
     else:
         how, remedy = "with your probe_solver", "check that it solves with the transpose of A"
+        remedy += ", conjugated" * is_complex(found.y)
     return (
         f"No guarantee and no error bar: a probe kept a residual of "
         f"{found.residual_norms.max():.2g} {how}, and needs {limit:.2g}. A may be singular, and "

@@ -25,6 +25,8 @@ class Ranks(Draws):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Rank(ExtraSolves):
+    """Intervals whose ends are order statistics of the examples' errors."""
+
     name: str = "rank"
     assumption: ClassVar[str] = (
         f"{ExtraSolves.assumption}; a 90% interval is unbounded unless k is at least 19"

@@ -81,6 +81,7 @@ class Regression(Featured):
 
     @cached_property
     def posterior(self) -> conjugate.LinearPosterior:
+        """The regression of the examples' log errors on their features."""
         logs = np.log(np.maximum(self.norms, 1e-300))
         return conjugate.regression(self.features, logs, self.alpha, self.beta)
 

@@ -91,6 +91,7 @@ def of_examples(
 
 
 def rows_of(example: Example) -> Observations:
+    """What a model's data needs of one example."""
     return Observations.of(example.solved, example.error)
 
 

@@ -6,8 +6,8 @@ from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.solved import ADVICE, Solved, Status
 from calsolve.inference.priors.probes import spare_probes
-from calsolve.inference.solve.iteration import meets
 from calsolve.inference.solve.posterior import Posterior
+from calsolve.inference.solve.running import meets
 from calsolve.linalg.methods.solver import Flag, Stop
 from calsolve.linalg.tracing import exported, is_traced, on_host, refuted, xp
 from calsolve.linalg.vectors import Mask, divide

@@ -17,8 +17,8 @@ from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.priors.choice import choose
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.conclusion import conclude
-from calsolve.inference.solve.iteration import run_until, switch_if_indefinite
 from calsolve.inference.solve.posterior import Posterior
+from calsolve.inference.solve.running import run_until, switch_if_indefinite
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.solver import Stop
@@ -108,7 +108,7 @@ def solve(
             solved, notes = _run(system, bound, stop, plan, learnt)
             learnt = _fitted_to(solved, plan, learnt, stop)
             post = conclude(
-                learnt.describe(solved, A), learnt, stop, valid, system.notes + remarks + notes
+                learnt.add_features(solved, A), learnt, stop, valid, system.notes + remarks + notes
             )
     return post if solved.traced else dataclasses.replace(post, _products=tally.products)
 
@@ -193,7 +193,7 @@ def _bind(system: System, plan: Plan, stop: Stop) -> tuple[Method, Mask]:
         spec = spec._replace(preconditioner="jacobi")
     takes_complex = is_complex(system.b, system.x0)
     method = spec.bind(matrix, max(10 * matrix.n, 100), takes_complex)
-    plan.kind.require_field(takes_complex or method.is_complex)
+    plan.kind.require_complex_form(takes_complex or method.is_complex)
     method = plan.kind.prepare(method, plan.k)
     if plan.kind.counts_directions and not stop.has_tolerance:
         conjugate.degrees_of_freedom(matrix.rank, int(method.solver.dimension(method.steps)))

@@ -60,7 +60,8 @@ def calibrate(
         scale_prior: Any NumPyro distribution for s, in place of ``alpha`` and ``beta``. NUTS runs.
         rhs: For "probes": typical right-hand sides, shaped (j, n), in place of ``solutions``.
         probe_solver: For "probes": a function from z to the y with Aᵀy = z, an object with such
-            a ``solve`` method, or the result of ``splu(A)``. Its answers are verified.
+            a ``solve`` method, or the result of ``splu(A)``. Its answers are verified. For a
+            complex A, Aᵀ stands for the conjugate transpose.
         probe_steps: For "probes": the most steps per probe of each solver tried. The default is
             20n, within 1,000 to 50,000.
         seed: An integer or a JAX key.
@@ -109,7 +110,7 @@ def _on_matrix(A: MatrixLike, n: int | None, x0: ArrayLike | None, plan: Plan) -
     if x0 is not None:
         plan = plan._replace(x0=checks.system_vectors("x0", x0, matrix.n))
     method = spec.bind(matrix)
-    kind.require_field(method.is_complex)
+    kind.require_complex_form(method.is_complex)
     while True:
         method = kind.prepare(method, plan.k)
         learnt = plan.learn(method)

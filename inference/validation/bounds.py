@@ -42,6 +42,7 @@ def _true_drop(post: Posterior, x: Values, method: Method) -> Agreement:
 
 
 def lookahead(method: Method, seed: int) -> list[Check | Agreement]:
+    """The rows that check the calibration "lookahead" on real solves."""
     post, x = _truncated(method, "lookahead", seed)
     one, _ = _truncated(method, "lookahead", seed, k=1)
     levels = scipy.stats.chi(1, scale=one.lower_bound).cdf([one.error_bound(x) for x in LEVELS])
@@ -54,6 +55,7 @@ def lookahead(method: Method, seed: int) -> list[Check | Agreement]:
 
 
 def adaptive(method: Method, seed: int) -> list[Check | Agreement]:
+    """The rows that check the calibration "adaptive" on real solves."""
     post, x = _truncated(method, "adaptive", seed)
     low, high = post.error_interval()
     share = Agreement("upper² = lower² / 0.75", float(abs((low / high) ** 2 - 0.75)), 1e-6)

@@ -65,12 +65,12 @@ class Case(NamedTuple):
         """Draw x* = √s (Vv + Ψ^½ z) and solve for it with the projection."""
         projection, root = self.projection, self.covariance.root
         hidden = np.asarray(multiply(root, rng.standard_normal((root.shape[1], count))))
-        seen = np.asarray(multiply(projection.V, rng.standard_normal((projection.m, count))))
+        in_span = np.asarray(multiply(projection.V, rng.standard_normal((projection.m, count))))
         if (
             self.k
         ):  # the error's law is the same for any v, but rounding hides it if v is far larger
-            seen = seen * norm(hidden) / norm(seen)
-        truth = np.sqrt(s) * (seen + hidden)
+            in_span = in_span * norm(hidden) / norm(in_span)
+        truth = np.sqrt(s) * (in_span + hidden)
         b = projection.matrix.times(truth)
         mean = np.asarray(projection.solve(b))
         return SimulatedSolves(b.T, mean.T, (truth - mean).T)
@@ -82,7 +82,7 @@ def independent_projection(
     """A projection that cannot depend on b, with orthonormal V, and W = V or AV.
 
     Half of V is a Krylov basis from a random start. The rest is random, because on a Krylov basis
-    P1 and P2 differ in one direction only, and a mix-up of the two would pass unseen.
+    P1 and P2 differ in one direction only, and a mix-up of the two would pass unin_span.
     """
     krylov = krylov_basis(matrix, rng.standard_normal(matrix.n), max(m // 2, 1))
     V = np.linalg.qr(np.hstack([krylov, rng.standard_normal((matrix.n, m))])[:, :m])[0]
@@ -109,6 +109,7 @@ def _calibrated(
 
 
 def null_scale(projection: Projection, k: int) -> Case:
+    """The case that checks the closed form of VVᵀ + sP2, learnt from k extra solves."""
     space = models.Covariance.orthogonal(projection)
     derivation = _euclidean(
         projection, lambda extra, own: conjugate.null_scale(extra.error, projection.m)
@@ -117,6 +118,7 @@ def null_scale(projection: Projection, k: int) -> Case:
 
 
 def joint_scale(projection: Projection, k: int) -> Case:
+    """The case that checks the closed form of s(VVᵀ + P2)."""
     space = models.JointSpace.of(projection)
     restriction = np.asarray(projection.restriction.T.to_dense()).T
 
@@ -130,6 +132,7 @@ def joint_scale(projection: Projection, k: int) -> Case:
 
 
 def energy(projection: Projection, k: int) -> Case:
+    """The case that checks the closed form of VVᵀ + sYYᵀ."""
     matrix = projection.matrix
     matrix.require_symmetric("The 'energy' prior", "Use 'null_scale'.")
     A = matrix.operator if matrix.entries is None else matrix.entries

@@ -39,6 +39,7 @@ def end(post: Posterior, level: float) -> float:
 
 
 def size_of(error: Values, matrix: Matrix, kind: str) -> Values:
+    """The norm of each column of an error, where ``kind`` is "energy" or "euclidean"."""
     return conjugate.energy_norm(error, matrix.times(error)) if kind == "energy" else norm(error)
 
 

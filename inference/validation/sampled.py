@@ -51,6 +51,7 @@ class Examination:
 
     @property
     def plan(self) -> Plan:
+        """The prior as ``calibrate`` would understand it."""
         return choose(self.prior)
 
     @property

@@ -45,6 +45,7 @@ class Trust(NamedTuple):
 
     @property
     def answer(self) -> str:
+        """Whether the intervals can be trusted here, in a few words."""
         return ANSWERS[self.grade]
 
     @property

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -163,11 +163,11 @@ def _solve_with(
     return Adjoint(y, norm(r))
 
 
-def _as_function(solver: Any) -> Callable[[Values], Values]:
+def _as_function(solver: object) -> Callable[[Values], Values]:
     if (lu := factor.owner(solver)) is not None:
         # A SuperLU object is a factor of A itself. Its bound method is a function like any other.
         return functools.partial(factor.lu_host(lu).times, transposed=lu is solver)
-    function: Callable[[Values], Values] = getattr(solver, "solve", solver)
+    function = getattr(solver, "solve", solver)
     if not callable(function):
         raise TypeError(
             "probe_solver must be a function from z to the y with Aᵀy = z, or an object with such "

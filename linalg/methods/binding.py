@@ -170,8 +170,12 @@ class Method:
         result = with_iterate(matrix, b, result, matrix.project(result.x))
         return result.replace(products=result.products + 1)
 
-    def watched_by(self, monitor: Monitor | None) -> "Method":
+    def watched_by(self, monitor: Monitor) -> "Method":
         """The same method, whose runs report this monitor's findings."""
+        if type(monitor) is not Monitor and not self.solver.has_iterates:
+            raise ValueError(
+                f"{self.solver.name!r} has no iterate after each step for a monitor to read."
+            )
         return replace(self, solver=self.solver.replace(monitor=monitor))
 
     def observed(self, steps: int) -> "Method":

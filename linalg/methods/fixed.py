@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.sparse
 
+from calsolve.linalg import checks
 from calsolve.linalg.methods.gauss_seidel import SweepState
 from calsolve.linalg.methods.solver import Progress, Solver, Stop
 from calsolve.linalg.operators.matrix import Matrix
@@ -75,6 +76,7 @@ def _coarse_correction(matrix: Matrix) -> Projection:
             "or pass your own interpolation as method=(V, W)."
         ) from None
     A = scipy.sparse.csr_array(matrix.require_entries("The two-grid method"), copy=True)
+    checks.require_real("A", A)
     A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
     finest = pyamg.ruge_stuben_solver(A, max_levels=2, max_coarse=0).levels[0]
     # PyAMG does not coarsen a matrix whose unknowns are not coupled.

@@ -88,6 +88,7 @@ class Round(NamedTuple):
 
     @staticmethod
     def first(result: Run) -> "Round":
+        """The state before any correction. A column that stopped by itself may need one."""
         stopped = result.flag != Flag.RUNNING
         return Round(result, xp.zeros_like(stopped), stopped)
 

@@ -27,7 +27,11 @@ Findings: TypeAlias = Any
 
 
 class Flag:
-    """Why a method stopped, in its own view. These are plain integers, which JAX can hold."""
+    """Why a method stopped, in its own view. These are plain integers, which JAX can hold.
+
+    It is RUNNING until it meets its TOLERANCE, or has SOLVED the system to rounding level. It fails
+    if the residual has STAGNATED, if A or M proves INDEFINITE, or by a BREAKDOWN of its recurrence.
+    """
 
     RUNNING, TOLERANCE, SOLVED, STAGNATED, INDEFINITE, BREAKDOWN = range(6)
 
@@ -53,6 +57,7 @@ class Stop(Node):
 
     @property
     def has_tolerance(self) -> bool:
+        """Whether anything but the count of steps is asked for."""
         return not (self.rtol is self.atol is self.error_tol is self.reading_tol is None)
 
     def residual_limit(self, b_norm: Values) -> Scalar:

@@ -66,10 +66,12 @@ class AdaptiveEstimate(Monitor):
 
     @property
     def budget(self) -> int:
+        """The most steps that it looks ahead."""
         return max(10 * self.n, 100)
 
     @property
     def room(self) -> int:
+        """The most steps that it remembers."""
         return min(self.budget, max(4096, self.n // 16))
 
     def start(self, iteration: Iteration, state: CGState) -> _Window:

@@ -22,6 +22,7 @@ class CGSigns(NamedTuple):
     """How far the iterate moved in the last quarter of the steps."""
 
     def logs(self, residual_norm: Values) -> dict[str, Values]:
+        """The features that a regression reads, by name."""
         smoothed = _log(self.smoothed_residual)
         return {
             "log_smoothed_residual": smoothed,
@@ -37,6 +38,7 @@ class ArnoldiSigns(NamedTuple):
     stride: Values
 
     def logs(self, residual_norm: Values) -> dict[str, Values]:
+        """The features that a regression reads, by name."""
         return {
             "log_residual": _log(residual_norm),
             "log_earlier_residual": _log(self.earlier_residual),

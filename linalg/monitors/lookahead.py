@@ -3,7 +3,7 @@
 The step xᵢ − xᵢ₋₁ is √φᵢ ṽᵢ, and φᵢ is the drop in ‖e‖²_A that it brings.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class NextSteps(Monitor):
             vectors = space.put(vectors, i, space.values(ahead.state.x))
             return ahead, Increments(vectors, space.put(norms, i, sqrt(ahead.state.drop))), i + 1
 
-        def going(carry: tuple[Progress, Any, Scalar]) -> Scalar:
+        def going(carry: tuple[Progress, Increments, Scalar]) -> Scalar:
             return (carry[0].flag == Flag.RUNNING) & (carry[2] < self.count)
 
         empty = Increments(np.zeros((self.count, len(like)), like.dtype), np.zeros(self.count))

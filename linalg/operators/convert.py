@@ -16,7 +16,7 @@ from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.matrix_free import from_function, from_host
 from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.tracing import concrete_unless, is_traced
-from calsolve.linalg.types import Entries
+from calsolve.linalg.types import Entries, MatrixLike
 from calsolve.linalg.vectors import is_complex
 
 _converted: dict[tuple[int, str], tuple[str, Matrix]] = {}
@@ -53,7 +53,7 @@ def real_entries(name: str, A: Any) -> Entries:
     return entries
 
 
-def as_real_matrix(A: Any, n: int | None = None) -> Matrix:
+def as_real_matrix(A: MatrixLike, n: int | None = None) -> Matrix:
     """:func:`as_matrix`, for the parts of the package that know only real systems."""
     matrix = as_matrix(A, n)
     if matrix.is_complex:
@@ -107,6 +107,7 @@ def _is_jax_sparse(A: Any) -> bool:
 
 
 def require_square(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse any shape but (n, n) with n > 0."""
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(
             f"{name} must be a square matrix, but its shape is {tuple(shape)}. "
@@ -173,7 +174,7 @@ def _widened(data: Array) -> Entries:
     return np.asarray(data, np.promote_types(data.dtype, float))
 
 
-def require_sound(name: str, A: Any) -> None:
+def require_sound(name: str, A: Entries) -> None:
     """Refuse a sparse matrix whose arrays, built by hand or changed in place, do not fit together.
 
     Neither SciPy's kernels nor ours check an index before they use it.
@@ -185,7 +186,7 @@ def require_sound(name: str, A: Any) -> None:
         )
 
 
-def _not_arrays(A: Any) -> str | None:
+def _not_arrays(A: Entries) -> str | None:
     for field in ("data", "indices", "indptr", "offsets", "rows"):
         if field in vars(A) and not isinstance(vars(A)[field], np.ndarray):
             return f"{field} is not a NumPy array"
@@ -201,7 +202,7 @@ def _outside(what: str, indices: Any, size: int, least: int = 0) -> str | None:
     return None
 
 
-def _compressed(A: Any) -> str | None:
+def _compressed(A: Entries) -> str | None:
     block = A.data.shape[1:] if A.format == "bsr" else ()
     if A.data.ndim != 1 + 2 * (A.format == "bsr") or 0 in block:
         return f"data has shape {A.data.shape}"
@@ -218,13 +219,13 @@ def _compressed(A: Any) -> str | None:
     return _outside("indices", A.indices[: A.indptr[-1]], minor)
 
 
-def _coordinates(A: Any) -> str | None:
+def _coordinates(A: Entries) -> str | None:
     if not A.data.shape == A.row.shape == A.col.shape:
         return "data, row and col differ in length"
     return _outside("row", A.row, A.shape[0]) or _outside("col", A.col, A.shape[1])
 
 
-def _diagonals(A: Any) -> str | None:
+def _diagonals(A: Entries) -> str | None:
     if A.data.ndim != 2 or A.offsets.shape != A.data.shape[:1]:
         return f"data has shape {A.data.shape} for {A.offsets.size} offsets"
     # SciPy allows a diagonal that lies outside the matrix, but narrows the offsets to 32 bits.
@@ -232,7 +233,7 @@ def _diagonals(A: Any) -> str | None:
     return _outside("offsets", A.offsets, reach, -reach + 1)
 
 
-def _lists(A: Any) -> str | None:
+def _lists(A: Entries) -> str | None:
     if not all(isinstance(row, list) for row in (*A.rows, *A.data)):
         return "rows and data must hold lists"
     if len(A.rows) != A.shape[0] or list(map(len, A.rows)) != list(map(len, A.data)):

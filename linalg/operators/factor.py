@@ -19,6 +19,7 @@ class Factor(NamedTuple):
 
     @property
     def pivots(self) -> Floats:
+        """The diagonal of U."""
         return np.asarray(self.lu.U.diagonal())
 
     @property

@@ -36,6 +36,7 @@ class Witness(NamedTuple):
     weights: Values
 
     def holds(self, times: Callable[[Values], Values]) -> Mask:
+        """Whether an operator, given by its product, still maps the vectors to their images."""
         return xp.all(norm(self.weights * (times(self.vectors) - self.images)) <= 1)
 
 

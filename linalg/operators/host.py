@@ -100,6 +100,7 @@ _tickets = itertools.count(1)
 
 
 def lent(ticket: Values) -> Host:
+    """The host that a compiled program's ticket stands for."""
     return _lent[int(np.asarray(ticket))]
 
 

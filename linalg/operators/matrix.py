@@ -95,6 +95,7 @@ class Matrix:
 
     @property
     def rank(self) -> int:
+        """n, less the dimension of any declared null space."""
         return self.n if self.nullspace is None else self.n - int(self.nullspace.shape[1])
 
     def project(self, x: Values) -> Values:
@@ -102,6 +103,7 @@ class Matrix:
         return x if self.nullspace is None else x - self.nullspace @ (self.nullspace.T @ x)
 
     def require_entries(self, who: str) -> Entries:
+        """The entries, or an error that says ``who`` needs them."""
         if self.entries is None:
             raise ValueError(
                 f"{who} needs the entries of {self.name}. Pass a dense or sparse matrix, not a "
@@ -151,6 +153,7 @@ class Matrix:
 
     @property
     def row_sizes(self) -> Values:
+        """The sum of the absolute values in each row, shaped (n,). An operator's is estimated."""
         return self.once_if_concrete(_row_sizes)
 
     @property
@@ -177,6 +180,7 @@ class Matrix:
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
+        """What a calibration keeps, to know this matrix again."""
         return Fingerprint(self.digest, constant(self._product))
 
     def matches(self, other: Fingerprint, tolerance: float = 1e-12) -> Mask:
@@ -212,6 +216,7 @@ class Matrix:
         return symmetry.in_entries(self.name, self.entries, self._mirror, self.stored)
 
     def require_symmetric(self, who: str, remedy: str) -> None:
+        """Refuse a matrix that is not symmetric or Hermitian, with the evidence and a remedy."""
         if self.asymmetry:
             kind = "matrix" if self.name == "A" else self.name
             form = "Hermitian" if self.is_complex else "symmetric"
@@ -240,7 +245,9 @@ class Matrix:
         return At
 
     def require_adjoint(self, who: str, remedy: str) -> Operator:
+        """Aᴴ, or an error that says ``who`` needs it."""
         if self.adjoint is None:
+            remedy = "pass its entries" if self.is_complex else remedy
             raise ValueError(
                 f"{who} needs products with the transpose of {self.name}, and this unsymmetric "
                 f"operator has none. Give the LinearOperator an rmatvec, or {remedy}."

@@ -1,6 +1,8 @@
 """Checking an operator that is known only by its products: a function or a ``LinearOperator``."""
 
 import contextlib
+import threading
+import warnings
 import weakref
 from functools import cached_property
 from typing import Any
@@ -21,6 +23,8 @@ from calsolve.linalg.vectors import EPS, Values, divide, is_complex, norm
 _FLATTEN = "For unknowns on a grid, pass b.ravel() and lambda v: A(v.reshape(b.shape)).ravel()."
 
 
+_watching = threading.RLock()
+"""Python's warning filters are shared by all threads."""
 _known_symmetric = weakref.WeakValueDictionary[tuple[int, type], Any]()
 """The user's preconditioners that have passed the test of symmetry, by identity and type."""
 
@@ -109,7 +113,8 @@ def from_function(
         except Exception as error:
             raise TypeError(
                 f"{name} must be a function of one {'complex ' * takes_complex}vector of length "
-                f"{n}, but on one it raised {type(error).__name__}: {error}. {_FLATTEN}"
+                f"{n}, but on one it raised {type(error).__name__}: {error}. "
+                + ("Pass a real one as a LinearOperator." if takes_complex else _FLATTEN)
             ) from error
 
     matrix = from_host(Host(explained, None, dtype), n, name, function)
@@ -168,10 +173,17 @@ def _require_shape(name: str, shape: tuple[int, ...], n: int) -> None:
 
 def _first_product(host: Host, n: int, name: str) -> tuple[Values, float]:
     """A checked product and the roundoff of its type. It also shows whether ``host`` is complex."""
-    given = host.matvec(fixed_vector(n, 1).astype(host.dtype))
+    with _watching, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", np.exceptions.ComplexWarning)
+        given = host.matvec(fixed_vector(n, 1).astype(host.dtype))
+    Tally.add(name == "A")
+    if any(one.category is np.exceptions.ComplexWarning for one in caught):
+        if host.dtype is complex:
+            raise ValueError(f"{name} casts a complex vector to real. Keep the imaginary part.")
+        host.dtype = complex  # as with a result that is written to zeros_like(v)
+        return _first_product(host, n, name)
     product = checks.finite_array(f"({name} @ v)", given)
     _require_shape(name, product.shape, n)
-    Tally.add(name == "A")
     if is_complex(product):
         host.dtype = complex
     return product.copy(), checks.roundoff(given)

@@ -98,6 +98,7 @@ class Deflated(Matrix):
 
     @property
     def shift(self) -> Values:
+        """σ, the eigenvalue that the null space has been given."""
         return self._shifted.shift
 
 
@@ -119,6 +120,7 @@ def basis(vectors: Values) -> Values:
 
 
 def same_span(N: Values | None, other: Values | None) -> bool:
+    """Whether two orthonormal bases span one space. ``None`` stands for no null space."""
     if N is None or other is None or N.shape != other.shape:
         return N is other
     return bool(norm(N - other @ (other.T @ N)).max() <= 1e-10)

@@ -60,6 +60,7 @@ class Stored(Operator, Concrete):
 
     @cached_property
     def in_jax(self) -> Operator:
+        """JAX's copy, in the sparse format that suits the pattern."""
         checks.require_real("A", self.entries)
         is_vector = self.entries.ndim == 1
         return on_device(Diagonal(self.entries)) if is_vector else explicit_operator(self.entries)
@@ -95,6 +96,7 @@ class Stored(Operator, Concrete):
 
     @cached_property
     def storage(self) -> Storage:
+        """The entries as the kernels read them."""
         return Storage.of(self.entries)
 
     @cached_property

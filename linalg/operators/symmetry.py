@@ -12,7 +12,7 @@ import scipy.sparse
 
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import EPS, Values, divide, dot, norm
+from calsolve.linalg.vectors import EPS, Values, divide, dot, is_complex, norm
 
 Times = Callable[[Values], Values]
 
@@ -39,9 +39,13 @@ class Mirror(NamedTuple):
 
 def in_entries(name: str, entries: Entries, mirror: Mirror, roundoff: float) -> str | None:
     """The worst pair of entries, if they differ beyond rounding."""
+    diagonal = entries.diagonal()
+    if (damped := np.abs(diagonal.imag) > 4 * roundoff * np.abs(diagonal)).any():
+        i = damped.argmax()  # near a resonance, even a weak damping decides the solution
+        return f"{name}[{i}, {i}] = {diagonal[i]:.12g} is not real"
     # In 16 bits that power would be 1 to 4%, and would hand a real drift term to CG.
     allowed = roundoff ** (2 / 3) if roundoff < 1e-6 else roundoff
-    if mirror.gap <= allowed * np.abs(entries.diagonal()).min():  # no row is smaller than that
+    if mirror.gap <= allowed * np.abs(diagonal).min():  # no row is smaller than that
         return None
     skew, peaks = entries - mirror.entries, [abs(A).max(axis=1) for A in (entries, mirror.entries)]
     if scipy.sparse.issparse(skew):
@@ -78,8 +82,9 @@ def gap(u: Values, Au: Values, v: Values, Av: Values) -> float:
 
 
 def evidence(name: str, u: Values, Au: Values, v: Values, Av: Values) -> str:
-    """That gap in words, for real u and v."""
-    return f"uᵀ{name}v = {u @ Av:.6g} and vᵀ{name}u = {v @ Au:.6g} for two test vectors"
+    """That gap in words."""
+    A = "A" if name == "A" else "M"
+    return f"uᴴ({A}v) = {dot(u, Av):.6g} and ({A}u)ᴴv = {dot(Au, v):.6g} for two test vectors"
 
 
 def require_true_adjoint(name: str, times: Times, adjoint_times: Times, sizes: Values) -> None:
@@ -91,5 +96,6 @@ def require_true_adjoint(name: str, times: Times, adjoint_times: Times, sizes: V
     if not np.abs(forward - backward) <= 1e-3 * norm(weights * Au):
         raise ValueError(
             f"The transpose of {name} is wrong: for two test vectors, vᵀ(matvec u) = "
-            f"{forward:.6g} but uᵀ(rmatvec v) = {backward:.6g}. Mend rmatvec."
+            f"{forward:.6g} but uᵀ(rmatvec v) = {backward:.6g}. Mend rmatvec"
+            + (", which must multiply by the conjugate transpose." if is_complex(Au) else ".")
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.pytree import Node
+from calsolve.linalg.spaces.rules import require_lawful
 from calsolve.linalg.spaces.scalars import Scalar, any_column
 from calsolve.linalg.spaces.space import Basis, Formula, Space, Sums, dot
 from calsolve.linalg.tracing import xp
@@ -40,13 +41,18 @@ class ArrayVector:
     def __sub__(self, other: "ArrayVector") -> "ArrayVector":
         return _Temporary(self.array - other.array)
 
-    def __rmul__(self, coefficient: Scalar) -> "ArrayVector":
-        return _Temporary(coefficient * self.array)
+    def __mul__(self, factor: Scalar) -> "ArrayVector":
+        return _Temporary(
+            (factor.array if isinstance(factor, ArrayVector) else factor) * self.array
+        )
+
+    __rmul__ = __mul__
 
     def __abs__(self) -> "ArrayVector":
         return _Temporary(xp.abs(self.array))
 
     def inner(self, other: "ArrayVector") -> Scalar:
+        """The inner product of each column with ``other``'s, conjugating this one."""
         u, v = self.array, other.array
         if type(u) is type(v) is np.ndarray and u.ndim == 1:
             return np.vdot(u, v).item()
@@ -89,6 +95,7 @@ class ArraySpace(Space):
         return self._apply(self.A, x, True)
 
     def sweep(self, formula: Formula, *vectors: ArrayVector, **coefficients: Scalar) -> Sums:
+        require_lawful(formula, vectors, tuple(coefficients))
         return formula(*vectors, **coefficients)
 
     def product(
@@ -99,6 +106,7 @@ class ArraySpace(Space):
         *vectors: ArrayVector,
         **coefficients: Scalar,
     ) -> Sums:
+        require_lawful(formula, vectors, tuple(coefficients), (y, x))
         y.array = self._apply(self.A, x.array, self.active)
         return formula(*vectors, **coefficients)
 

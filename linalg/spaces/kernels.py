@@ -13,8 +13,9 @@ from numpy.typing import DTypeLike
 
 from calsolve.linalg.kernels.storage import Storage
 from calsolve.linalg.kernels.workspace import Block, Bound, Product, Workspace
+from calsolve.linalg.spaces.rules import require_lawful
 from calsolve.linalg.spaces.scalars import Scalar
-from calsolve.linalg.spaces.space import Basis, Formula, Space, Sums, Vector, dot
+from calsolve.linalg.spaces.space import Basis, Formula, Space, Sums, Vector, dot, inner
 from calsolve.linalg.vectors import EPS, Values
 
 
@@ -25,13 +26,13 @@ def _scale(z: Vector, r: Vector, m: Vector) -> Sums:
 
 def _subtract(r: Vector, q: Vector, *, length: Scalar) -> Sums:
     r -= length * q
-    return (r * r,)
+    return (inner(r, r),)
 
 
 def _subtract_and_scale(r: Vector, q: Vector, z: Vector, m: Vector, *, length: Scalar) -> Sums:
     r -= length * q
     z[:] = m * r
-    return r * r, r * z
+    return inner(r, r), inner(r, z)
 
 
 class KernelSpace(Space):
@@ -118,13 +119,7 @@ class KernelSpace(Space):
         """Bind a sweep at its first use. It holds its vectors, so their identities stay theirs."""
         key = (formula, *map(id, vectors), *map(id, product or ()))
         if (bound := self._bound.get(key)) is None:
-            names = formula.__code__.co_varnames[len(vectors) :][
-                : formula.__code__.co_kwonlyargcount
-            ]
-            if tuple(coefficients) != names:
-                raise TypeError(
-                    f"{formula.__name__} takes the coefficients {names}, in that order."
-                )
+            require_lawful(formula, vectors, tuple(coefficients), product or ())
             after = product and Product(*product)
             bound = self._bound[key] = self._workspace.sweep(formula, *vectors, after=after)
         if (width := self._width) == 1:
@@ -142,7 +137,7 @@ def _normalise(v: Vector, Mv: Vector, w: Vector, m: Vector, *, scale: Scalar) ->
 
 def _subtract_and_read(w: Vector, v: Vector, following: Vector, *, length: Scalar) -> Sums:
     w -= length * v
-    return (following * w,)
+    return (inner(following, w),)
 
 
 class _KernelBasis:

@@ -108,7 +108,7 @@ class Space:
     def product(
         self, y: Vector, x: Vector, formula: Formula, *vectors: Vector, **coefficients: Scalar
     ) -> Sums:
-        """Set y = Ax, and then run a sweep. The kernels do both in one pass."""
+        """Set y = Ax, and then run a sweep. That must not change x: the kernels do both at once."""
         raise NotImplementedError
 
     def adjoint_product(self, y: Vector, x: Vector) -> None:

@@ -114,3 +114,20 @@ def test_the_command_writes_a_solution_that_reads_back(suffix, columns, tmp_path
     result = CliRunner().invoke(main, ["solve", str(A), str(b), "--out", str(out), "--json"])
     assert json.loads(result.stdout)["status"] == "converged"
     close(load(out).mean if suffix == "nc" else read_vector(out), x)
+
+
+@pytest.mark.parametrize("header", ["", "load\n"])
+@pytest.mark.parametrize("form", ["{x}", "{x.real}{x.imag:+}i", "{x.real} {sign} {size} i"])
+@pytest.mark.parametrize("first", [-1.5, 1.5])
+def test_no_value_or_sign_is_lost(header, form, first, tmp_path):
+    values = [first + 2j, -0.5 - 3j, -4.25 + 1j]
+    words = (form.format(x=x, sign="-+"[x.imag > 0], size=abs(x.imag)) for x in values)
+    (tmp_path / "b").write_text(header + "\n".join(words))
+    np.testing.assert_array_equal(read_vector(tmp_path / "b"), values)
+
+
+@pytest.mark.parametrize("text", ["1.5 + j2\n0.5 - j3\n", "-i\n2i\n3\n"])
+def test_another_notation_is_refused(text, tmp_path):
+    (tmp_path / "b").write_text(text)
+    with pytest.raises(ValueError, match="line 1"):
+        read_vector(tmp_path / "b")

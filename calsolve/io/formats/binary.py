@@ -34,6 +34,7 @@ def _damage(kind: str) -> Iterator[None]:
 
 
 def read_npy(content: bytes) -> Array:
+    """The array in a .npy file, whose claimed shape must fit its length."""
     stream, formats = io.BytesIO(content), np.lib.format
     with _damage(".npy"):
         first = formats.read_magic(stream) == (1, 0)
@@ -53,6 +54,7 @@ def read_npy(content: bytes) -> Array:
 
 
 def read_npz(content: bytes) -> Contents:
+    """The numeric arrays in a .npz file, or the sparse matrix that SciPy saved in it."""
     with _damage(".npz"):
         archive = zipfile.ZipFile(io.BytesIO(content))
     require_expansion(sum(member.file_size for member in archive.infolist()), len(content))

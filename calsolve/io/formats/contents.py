@@ -81,10 +81,12 @@ def byte_limit() -> float:
 
 
 def expansion_limit(compressed: int) -> int:
+    """The most bytes that a file of this size may expand to."""
     return int(min(max(ANY_RATIO, MAX_RATIO * compressed), byte_limit()))
 
 
 def require_expansion(expanded: int, compressed: int) -> None:
+    """Refuse a file that expands beyond that limit."""
     if expanded > (limit := expansion_limit(compressed)):
         raise ValueError(
             f"it expands beyond the limit of {limit / 1e6:,.0f} MB. If it is a real matrix, "

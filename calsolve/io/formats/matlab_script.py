@@ -18,6 +18,7 @@ _START = re.compile(r"[A-Za-z_]\w* *= *(?:zeros\(|\[\s*(?:[-+.\d][^\]]*(?:\Z|\] 
 
 
 def is_header(text: str) -> bool:
+    """Whether the first statement assigns an array."""
     return _START.match(text, _after_gap(text, 0)) is not None
 
 

@@ -67,6 +67,7 @@ def is_bare_array(text: str) -> bool:
 
 
 def read_bare_array(text: str) -> Array:
+    """The array form with no banner, unless the order of its values is in doubt."""
     array = read(f"%%MatrixMarket matrix array real general\n{text}", first_line=0)
     if 1 not in array.shape and not np.array_equal(array, array.T):
         raise ValueError(

@@ -22,6 +22,7 @@ _SIZE = re.compile(r"^[ \t]*[#%] (\w+): *([0-9]{1,30})[ \t]*$", re.M)
 
 
 def is_header(text: str) -> bool:
+    """Whether the text declares a variable as Octave does."""
     return _HEADER.search(text[:65536]) is not None
 
 

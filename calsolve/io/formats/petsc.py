@@ -15,6 +15,7 @@ _FIRST_ROW = re.compile(r"^[ \t]*row 0:(?:[ \t]*$|[ \t]*\(\d+,)", re.M)
 
 
 def is_header(text: str) -> bool:
+    """Whether the text starts as PETSc's viewers print."""
     return any(pattern.search(text[:4096]) for pattern in (_OBJECT, _FIRST_ROW))
 
 

@@ -8,12 +8,13 @@ import re
 import numpy as np
 
 from calsolve.io.formats.contents import Contents, Header
-from calsolve.io.formats.text import decimal_mark, number, to_float
+from calsolve.io.formats.text import decimal_mark, number, to_float, without_blanks_in_numbers
 
 Rows = list[tuple[int, list[str]]]
 Names = dict[int, str | None]
 
-_STARTS_AS_NUMBER = re.compile(r"[-+(\[]?[.,]?\d")
+_STARTS_AS_NUMBER = re.compile(r"[(\[]?[-+]?[.,]?\d|\(?[-+][ij]\)?$|\+$")
+"""A lone sign or imaginary unit counts too, so that it is reported and not dropped as a note."""
 _MISSING = re.compile(r"n/?a|#n/a|null|none|missing|#[a-z/0]+[!?]|[-?.]+", re.I)
 _QUOTED_ROW_NUMBER = re.compile(r'\s*"\d+"[\s,;]+[^"]*')
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([ed][+-]?\d+)?|[ed][+-]?\d+)?", re.I)
@@ -26,6 +27,7 @@ def read(text: str) -> Contents:
             array = np.loadtxt(io.StringIO(text), ndmin=2)
             whole = not re.search(r"^ *\d*[^\d\s]", text, re.M)
             return Contents({"": array}, Header(dict.fromkeys(range(array.shape[1])), whole))
+    text = without_blanks_in_numbers(text)
     numbered = enumerate(text.split("\n"), 1)
     lines = [(i, line) for i, line in numbered if not _is_blank(line) and not _is_comment(line)]
     if not lines:

@@ -69,7 +69,7 @@ def to_float(token: str, mark: str = ".") -> float | None:
 
 def without_blanks_in_numbers(text: str) -> str:
     """Text in which a complex number such as "4. + 2. i" is one word."""
-    return re.sub(r"(?<=[\d.]) *([+-]) +([\d.]+(?:[eE][+-]?\d+)?) ?i\b", r"\1\2i", text)
+    return re.sub(r"(?<=[\d.]) *([+-]) +([\d.]+(?:[eE][+-]?\d+)?) ?[ij]\b", r"\1\2i", text)
 
 
 def number(token: str, line: int, mark: str = ".") -> complex:

@@ -6,6 +6,7 @@ from calsolve.io.formats.contents import Array, Dense, assemble, choice, is_inde
 
 
 def has_indices(table: Dense) -> bool:
+    """Whether the table has three columns, of which the first two could be indices."""
     return table.ndim == 2 and table.shape[1] == 3 and is_index(table[:, :2])
 
 

@@ -8,6 +8,7 @@ import scipy.stats
 
 from calsolve import calibrate, solve
 from calsolve.inference import seeds
+from calsolve.linalg import poisson
 from calsolve.linalg.methods import certificate
 from calsolve.linalg.operators.convert import as_matrix
 from support import FALSE_ALARM, N, close, spd
@@ -154,3 +155,11 @@ def test_bands_follow_the_error_where_a_kernel_magnifies_it(name, rng):
     close(np.sqrt((e * (e @ K)).sum(axis=1)), post.error_bound(), 1e-6)
     gaps = np.abs(kernel @ (np.linalg.solve(K, y) - post.mean))
     assert np.mean(gaps <= 1.645 * (e @ kernel).std(axis=0)) >= 0.85
+
+
+def test_adaptive_allows_for_the_rounding_of_x_in_a_penalty_row():
+    A, b = poisson(6).toarray(), np.ones(36)
+    A[0, 0], b[0] = 3e30, 1e30  # so x[0] is off by 2e-17, which is 0.03 in the A-norm
+    post = solve(A, b, preconditioner="jacobi", calibration="adaptive", error_tol=1e-5)
+    assert post.status == "rounding_floor"
+    assert post.error_bound() > 0.03

@@ -15,7 +15,7 @@ from calsolve.inference.priors import CALIBRATIONS
 from calsolve.linalg import poisson
 from calsolve.linalg.methods import certificate
 from calsolve.linalg.operators.convert import as_matrix
-from support import close
+from support import KRYLOV, close
 
 N = 64
 REAL = poisson(8)
@@ -73,7 +73,7 @@ def test_any_kind_of_matrix_stops_on_its_error(A, wrap, rng):
     assert np.all(np.linalg.norm(post.mean - x, axis=0) <= 1e-6)
 
 
-@pytest.mark.parametrize("method", ["cg", "minres", "gmres", "fom", "bicg", "bicgstab"])
+@pytest.mark.parametrize("method", KRYLOV)
 @pytest.mark.parametrize("A", [REAL, MAGNETIC], ids=["real", "Hermitian"])
 @pytest.mark.parametrize("complex_b", [False, True])
 def test_real_and_complex_parts_mix(method, A, complex_b, rng):
@@ -91,6 +91,9 @@ def test_a_function_gets_complex_vectors_and_must_keep_them(rng):
 
     x = normal(rng, N)
     close(solve(buffered, MAGNETIC @ x, rtol=1e-12).mean, x)
+    close(MAGNETIC @ solve(buffered, x.real, rtol=1e-12).mean, x.real)
+    with pytest.raises(ValueError, match="Keep the imaginary part"):
+        solve(REAL, x, preconditioner=lambda v: v.astype(float))
     with pytest.raises(ValueError, match="keep the imaginary part"):
         solve(lambda v: REAL @ v.real, x)
 
@@ -141,6 +144,12 @@ def test_the_complex_certificate_fails_no_more_often_than_it_says():
     assert 0.5 < least / np.linalg.eigvalsh(MAGNETIC.toarray())[0] <= 1
 
 
+def test_a_weak_damping_in_single_precision_is_not_taken_for_rounding():
+    least = np.linalg.eigvalsh(REAL.toarray())[0]
+    post = solve((REAL - (least + 3e-5j) * sp.eye_array(N)).astype(np.complex64), np.ones(N))
+    assert (post.status, post.guaranteed) == ("converged", True)
+
+
 def test_a_singular_real_matrix_takes_a_complex_b(rng):
     A, x = REAL - sp.diags_array(REAL.sum(axis=1)), normal(rng, N)
     close(solve(A, A @ x, nullspace=np.ones(N), rtol=1e-12).mean, x - x.mean())
@@ -173,7 +182,8 @@ def test_a_calibration_with_no_complex_form_says_so(name):
 @pytest.mark.parametrize(
     ("work", "cause"),
     [
-        (lambda b: solve(HELMHOLTZ, b, method="cg"), "needs a Hermitian matrix"),
+        (lambda b: solve(HELMHOLTZ, b, method="cg"), "needs a Hermitian matrix.* is not real"),
+        (lambda b: solve(MAGNETIC, b, method="two_grid"), "must be real"),
         (lambda b: solve(REAL, 1j * b, k=1), "at least k = 2"),
         (lambda b: solve(MAGNETIC, b).std, "only the norm of its error"),
         (lambda b: jax.jit(lambda b: solve(MAGNETIC, b).mean)(b), "outside jit"),

@@ -188,7 +188,10 @@ def without_transpose(A):
 @pytest.mark.parametrize("wrap", [np.asarray, without_transpose])
 def test_an_unsymmetric_preconditioner(method, wrap):
     M = wrap(np.linalg.inv(np.tril(DRIFT)))
-    if method in ("gmres", "fom", "bicgstab") or (method, wrap) == ("bicg", np.asarray):
+    takes_none = "preconditioner" not in METHODS[method].accepts
+    if not (
+        takes_none or method in ("cg", "minres") or (method, wrap) == ("bicg", without_transpose)
+    ):
         post = solve(DRIFT, B, method=method, steps=2, preconditioner=M)
         assert post.guaranteed
         assert honest(post, DRIFT, B)

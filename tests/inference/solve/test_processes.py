@@ -10,7 +10,7 @@ import pytest
 from calsolve import solve
 from calsolve.linalg import convection_diffusion, poisson
 from calsolve.linalg.methods import driver
-from support import close
+from support import KRYLOV, close
 
 START = """
 import os, sys
@@ -65,7 +65,7 @@ def test_without_executable_memory_a_matrix_is_solved_and_jax_is_refused():
     assert "MemoryDenyWriteExecute" in output
 
 
-@pytest.mark.parametrize("method", ["cg", "minres", "gmres", "bicg", "bicgstab"])
+@pytest.mark.parametrize("method", KRYLOV)
 def test_numpy_runs_the_sweeps_as_the_kernels_do(method, monkeypatch, rng):
     monkeypatch.setenv("CALSOLVE_BACKEND", "cpu")
     A = poisson(6).toarray() if method in ("cg", "minres") else convection_diffusion(6)

@@ -4,7 +4,7 @@ import scipy.sparse.linalg as spla
 
 from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
-from support import M, N, close, spd, unsymmetric
+from support import KRYLOV, M, N, close, spd, unsymmetric
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -70,7 +70,7 @@ def test_reorthogonalisation_restores_finite_termination(rng):
     assert kept.residual_norm < 1e-6 < 1e-2 < plain.residual_norm
 
 
-@pytest.mark.parametrize("name", ["cg", "gmres", "minres", "bicgstab"])
+@pytest.mark.parametrize("name", KRYLOV)
 def test_a_block_is_its_columns(name, rng):
     A, B = spd(rng), rng.standard_normal((N, 3))
     method = bound(A, name, M)

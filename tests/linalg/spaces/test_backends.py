@@ -14,7 +14,7 @@ from calsolve.linalg.kernels import code
 from calsolve.linalg.methods import adjoint
 from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
-from support import close
+from support import KRYLOV, close
 
 SHIFT = sp.diags_array(np.linspace(0, 4, 144))
 SYMMETRIC, SKEW = (poisson(12) + SHIFT).tocsr(), (convection_diffusion(12) + SHIFT).tocsr()
@@ -29,7 +29,7 @@ def on_both(monkeypatch, other, work):
 
 
 @pytest.mark.parametrize("jacobi", [False, True])
-@pytest.mark.parametrize("method", ["cg", "minres", "gmres", "bicg", "bicgstab"])
+@pytest.mark.parametrize("method", KRYLOV)
 @pytest.mark.parametrize("other", ["numpy", "jax"])
 def test_iterates_counts_and_features_agree(method, jacobi, other, monkeypatch, rng):
     matrix = as_matrix(SYMMETRIC if method in ("cg", "minres") else SKEW)
@@ -60,7 +60,7 @@ def test_stopping_on_the_error_agrees(options, other, monkeypatch, rng):
     np.testing.assert_allclose(ours.error_interval(), theirs.error_interval(), 1e-5)
 
 
-@pytest.mark.parametrize("method", ["cg", "minres", "gmres", "bicg", "bicgstab"])
+@pytest.mark.parametrize("method", KRYLOV)
 def test_a_new_size_or_pattern_compiles_nothing(method, compilations, monkeypatch):
     def work(n, density):
         A = sp.random_array((n, n), density=density, rng=n)
