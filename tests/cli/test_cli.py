@@ -204,4 +204,4 @@ def test_validate_writes_a_report_in_which_names_stay_text(tmp_path):
     assert page.count("<img") == page.count('src="data:image/png') >= 9
     tree = xr.open_datatree("report/null_scale.nc")
     groups = {"posterior", "posterior_predictive", "log_likelihood", "observed_data"}
-    assert groups | {"sample_stats"} == set(tree.children)
+    assert groups | {"log_prior", "sample_stats"} == set(tree.children)

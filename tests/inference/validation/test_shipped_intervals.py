@@ -11,8 +11,8 @@ import pytest
 import scipy.stats
 
 import calsolve
-from calsolve import conjugate, models
-from calsolve.inference.core.laws import Bracket, GammaRatio
+from calsolve import models
+from calsolve.inference.core.laws import Bracket
 from calsolve.inference.priors.lookahead import WeightedChi
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.validation import sampled, sbc
@@ -23,15 +23,13 @@ A = poisson(20)
 right_quantile = WeightedChi.quantile
 
 
-def four_k(self, size):
-    return GammaRatio.of(
-        conjugate.update(self.alpha, self.beta, 4 * self.k, size), None, self.point
-    )
+def four_k(self, like):
+    return self.vectors, 4 * self.k
 
 
 @pytest.mark.slow
 def test_real_solves_see_a_gross_fault(monkeypatch):
-    monkeypatch.setattr(Probes, "_law", four_k)
+    monkeypatch.setattr(Probes, "_readers", four_k)
     result = calsolve.validate(poisson(6), priors=["probes"])
     assert "200 real intervals" in {
         c.name for c in result.verdicts["probes"].checks if not c.passed
