@@ -255,5 +255,8 @@ def test_torch_tensors_that_cannot_be_read():
             solve(matrix, B)
     with pytest.raises(ValueError, match=r"^x0 is .*'meta'.*\.cpu\(\)"):
         solve(A, B, x0=torch.ones(25, device="meta"))
-    with pytest.raises(TypeError, match="complex"):
-        solve(torch.tensor(1j * A).conj(), B)
+
+
+def test_a_lazily_conjugated_torch_tensor_is_read_as_conjugated():
+    tensor = pytest.importorskip("torch").tensor(1j * A).conj()
+    np.testing.assert_array_equal(solve(tensor, B).mean, solve(-1j * A, B).mean)
