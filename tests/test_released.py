@@ -61,7 +61,15 @@ def test_every_flag_remains():
 def test_each_calibration_gives_the_interval_and_the_attributes_that_it_gave(name):
     then = RELEASED["calibrations"][name]
     post = calsolve.solve(calsolve.linalg.poisson(3), np.arange(9.0), steps=2, calibration=name)
-    close(post.error_interval(), then["interval"])
+    if "sampled_from" in then:
+        # The last bit of a datum sends NUTS along another path, so its draws differ between CPUs.
+        # Two runs of 8,000 draws disagree on a 5% level by 0.015 less than once in 1e4.
+        close(post.calibration.norms, then["sampled_from"])
+        levels = (post.calibration.draws[:, None] < then["interval"]).mean(axis=0)
+        assert np.abs(levels - [0.05, 0.95]).max() < 0.015
+        close(post.error_interval(), np.quantile(post.calibration.draws, [0.05, 0.95]))
+    else:
+        close(post.error_interval(), then["interval"])
     assert set(then["attributes"]) <= set(dir(post.calibration))
     assert set(RELEASED["posterior"]) <= set(dir(post))
     assert isinstance(post, calsolve.Posterior)
