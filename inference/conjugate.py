@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from calsolve.linalg.types import Multiplies
-from calsolve.linalg.vectors import Numbers, Values, hypot, magnitude, norm, root
+from calsolve.linalg.vectors import Numbers, Values, energy_norm, hypot, norm, root
 
 POINT_ESTIMATES = ("mean", "mode")
 
@@ -92,12 +92,6 @@ def log_scale(logs: Values) -> tuple[int, Values, Values]:
     """The Student law of a new log error, from k along the first axis: (df, centre, width)."""
     k = len(logs)
     return k - 1, logs.mean(axis=0), logs.std(axis=0, ddof=1) * np.sqrt(1 + 1 / k)
-
-
-def energy_norm(x: Values, Ax: Values) -> Values:
-    """√(xᴴAx) for each column, free of overflow and underflow."""
-    left, right = magnitude(x), magnitude(Ax)
-    return left**0.5 * right**0.5 * root((x.conj() / left * (Ax / right)).sum(axis=0).real)
 
 
 @overload

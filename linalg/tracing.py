@@ -112,7 +112,10 @@ def constant(tree: Tree) -> Tree:
 
 def on_host(tree: Tree) -> Tree:
     """The same values as NumPy arrays, unless they are traced."""
-    return tree if not jax_is_loaded() or is_traced(tree) else jax.tree.map(_from_device, tree)
+    if not jax_is_loaded() or is_traced(tree):
+        return tree
+    moved: Tree = jax.tree.map(_from_device, tree, is_leaf=_is_concrete)
+    return moved
 
 
 def _from_device(leaf: object) -> object:

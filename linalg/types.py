@@ -9,6 +9,7 @@ import numpy.typing
 from calsolve.linalg.deferred import Array
 
 if TYPE_CHECKING:
+    from calsolve.linalg.norm_spec import NormSpec
     from calsolve.linalg.operators.matrix import Matrix
     from calsolve.linalg.projection import Projection
 
@@ -38,5 +39,6 @@ VectorFunction: TypeAlias = Callable[[Any], Any]
 """A function of one vector, which may be a NumPy or a JAX array."""
 MatrixLike: TypeAlias = Union[ArrayLike, Multiplies, VectorFunction, "Matrix"]
 PreconditionerLike: TypeAlias = MatrixLike | Factorisation | Literal["jacobi"]
+NormLike: TypeAlias = Union[Literal["euclidean", "energy"], MatrixLike, "NormSpec"]
 Basis: TypeAlias = ArrayLike | Multiplies
 MethodLike: TypeAlias = Union[str, tuple[Basis, Basis | None], "Projection"]

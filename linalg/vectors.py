@@ -94,6 +94,12 @@ def norm(x: Values) -> Values:
     return unit * root(((x / unit) ** 2).sum(axis=0))
 
 
+def energy_norm(x: Values, Ax: Values) -> Values:
+    """√(xᴴAx) for each column, free of overflow and underflow."""
+    left, right = magnitude(x), magnitude(Ax)
+    return left**0.5 * right**0.5 * root((x.conj() / left * (Ax / right)).sum(axis=0).real)
+
+
 @overload
 def hypot(*values: Array) -> Array: ...
 @overload

@@ -71,7 +71,16 @@ METHOD = click.option(
 PRIORS = click.option(
     "--priors", help="Names or FILE.py:FUNCTION, separated by commas. Default: all of calsolve's."
 )
+NORM = _all_of(
+    click.option(
+        "--norm",
+        type=_File("energy", "euclidean"),
+        help="'energy', 'euclidean', or a file with weights or a positive definite matrix.",
+    ),
+    click.option("--outputs", type=FILE, help="A file with a matrix B, to bound the error of Bx."),
+)
 SOLVER = _all_of(
+    NORM,
     METHOD,
     STEPS,
     click.option("--x0", type=FILE, help="A file with the starting guess."),
@@ -90,7 +99,7 @@ SOLVER = _all_of(
     click.option("--point", type=click.Choice(["mean", "mode"]), help="Fix the scale at this."),
     click.option("--probe-steps", "--probe_steps", type=int, help="The step budget per probe."),
 )
-KEPT = ("preconditioner", "nullspace", "solutions")
+KEPT = ("preconditioner", "nullspace", "solutions", "norm", "outputs")
 """Files that ``--out`` may not replace. A solution may replace its own starting guess."""
 
 
@@ -133,6 +142,7 @@ def main() -> None:
 @click.argument("matrix", type=FILE, required=False)
 @STEPS
 @K
+@NORM
 @PRIORS
 @_common("The folder for the report.", "calsolve-validate")
 def validate(
@@ -151,9 +161,12 @@ def validate(
     Example:
       calsolve validate bcsstm07.mtx --out report
     """
+    from calsolve.cli import commands
+
     _headless()
     A = matrix.problem()[0] if matrix else None
-    _check_out(out, matrix, folder=True)
+    _check_out(out, matrix, options["norm"], options["outputs"], folder=True)
+    options = commands.read_files(A, options)
     result = calsolve.validate(A, k=2 if k is None else k, priors=resolve_list(priors), **options)
     with reporting("writing the report"):
         page = calsolve.write_report(result, out, _title(matrix))
@@ -177,12 +190,15 @@ def validate(
     "--calibration",
     default="probes",
     show_default=True,
-    help="A name, FILE.py:FUNCTION, or a file from calibrate.",
+    help="A name, FILE.py:FUNCTION, a file from calibrate, or 'none' for no error bar.",
 )
 @click.option("--model", help="FILE.py:FUNCTION, for a saved calibration that was made with it.")
 @click.option("--rtol", type=float, help="Stop at this residual, relative to b.")
 @click.option("--atol", type=float, help="Stop at this residual.")
 @click.option("--error-tol", "--error_tol", type=float, help="Stop at this 95% error bound.")
+@click.option(
+    "--error-rtol", "--error_rtol", type=float, help="The same, relative to the solution."
+)
 @SOLVER
 @click.option("--level", type=float, default=0.9, show_default=True, help="The interval's level.")
 @_common("A file for the solution: .csv, .txt, .mtx or .npy; or .nc for the posterior.")
@@ -217,9 +233,6 @@ def solve(
 )
 @click.option(
     "--lambda-min", "--lambda_min", type=float, help="For 'radau': a bound below the eigenvalues."
-)
-@click.option(
-    "--norm", type=click.Choice(["energy", "euclidean"]), help="For 'radau'. Default: energy."
 )
 @SOLVER
 @click.option("--rhs", type=FILE, help="A file of typical right-hand sides, for 'probes'.")
@@ -267,6 +280,7 @@ def reproduce(as_json: bool, **options: Any) -> None:
 @METHOD
 @STEPS
 @click.option("--solutions", type=FILE, help="A file of at least 80 typical solutions.")
+@NORM
 @PRIORS
 @click.option(
     "--report", type=click.Path(path_type=Path), help="A folder or .html file for a report."
@@ -291,8 +305,9 @@ def compare(
     from calsolve.cli import commands
 
     A = matrix.problem()[0] if matrix else None
-    _check_out(out, matrix, options["solutions"])
-    _check_out(report, matrix, options["solutions"], folder=True)
+    inputs = matrix, options["solutions"], options["norm"], options["outputs"]
+    _check_out(out, *inputs)
+    _check_out(report, *inputs, folder=True)
     names = resolve_list(priors)
     result = calsolve.compare(A, priors=names, **commands.read_files(A, options))
     table = result.table.reset_index()

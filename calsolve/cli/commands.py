@@ -10,13 +10,13 @@ import scipy.sparse
 
 import calsolve
 from calsolve.cli import priors
-from calsolve.inference import conjugate, seeds
+from calsolve.inference import seeds
 from calsolve.inference.priors import CALIBRATIONS
 from calsolve.io.atomic import replacing
 from calsolve.io.formats.contents import Array, Dense, choice
 from calsolve.io.reading import Source
 from calsolve.linalg import checks
-from calsolve.linalg.vectors import is_complex, norm
+from calsolve.linalg.vectors import is_complex
 
 
 def read_files(A: Array | None, options: dict[str, Any]) -> dict[str, Any]:
@@ -30,6 +30,8 @@ def read_files(A: Array | None, options: dict[str, Any]) -> dict[str, Any]:
 
 def _read(source: Source, role: str, A: Array | None) -> Array:
     """What a file holds for a role. That is the matrix itself only if the user says so."""
+    if role in ("norm", "outputs"):  # for which A itself is a sound choice
+        return source.array("M" if role == "norm" else "B")
     array = source.problem()[0] if role == "preconditioner" else source.vector(role)
     if source == Source(source.path) and A is not None and _same(array, A):
         raise ValueError(
@@ -64,7 +66,9 @@ def solve(
     A, included = matrix.problem()
     options = read_files(A, options)
     name, model = options["calibration"], options.pop("model")
-    if (
+    if name == "none" and not model:
+        options["calibration"] = None
+    elif (
         priors.is_function(name)
         or name in CALIBRATIONS
         or not (Path(name).suffix or Path(name).exists())
@@ -84,12 +88,12 @@ def solve(
     truth = None if rhs else _known_solution(A.shape[0], options["seed"], nullspace)
     b = _read(rhs, "rhs", A) if rhs else A @ truth
     post = calsolve.solve(A, b, **options)
-    low, high = post.error_interval(level)
+    interval = None if name == "none" else post.error_interval(level)
     record = {
         "status": post.status,
         "steps": post.steps,
         "residual_norm": post.residual_norm,
-        "error_interval": (low, high),
+        "error_interval": interval,
         "level": level,
         "norm": post.norm,
         "calibration": post.calibration.name,
@@ -97,20 +101,23 @@ def solve(
         "products": post.products._asdict(),
         "notes": post.notes,
     }
-    intervals = ", ".join(f"{a:.3g} to {b:.3g}" for a, b in np.broadcast(low, high))
     table = {
         "status": post.status,
         "steps": post.steps,
         "residual norm": ", ".join(f"{value:.3g}" for value in np.ravel(post.residual_norm)),
-        f"{100 * level:g}% interval": f"{intervals} ({post.norm} error, {post.calibration.name})",
     }
+    if interval:
+        ends = ", ".join(f"{a:.3g} to {b:.3g}" for a, b in np.broadcast(*interval))
+        table[f"{100 * level:g}% interval"] = f"{ends} ({post.norm} error, {post.calibration.name})"
+    if post.norm == "outputs":
+        record["outputs"] = post.outputs
+        table["outputs"] = np.array2string(np.transpose(post.outputs), threshold=8, precision=6)
     lines = [f"RHS has {b.shape[1]} columns, and each was solved for."] if b.ndim == 2 else []
     if truth is not None:
         lines.append("No RHS was given, so b = Ax for a known random x.")
         if included:
             lines.append("To use the right-hand side inside the file, name the file again as RHS.")
-        e = truth - post.mean
-        record["true_error"] = conjugate.energy_norm(e, A @ e) if post.norm == "energy" else norm(e)
+        record["true_error"] = post._solved.norm.of(truth - post.mean)
         table["true error"] = f"{record['true_error']:.3g}"
     table["products"] = "{:,} to solve, {:,} to calibrate".format(*post.products)
     if out:
@@ -148,7 +155,7 @@ def calibrate(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # the result repeats it
         cal = calsolve.calibrate(A, **options)
-    fields = "name", "k", "method", "steps", "seed", "products", "problem"
+    fields = "name", "norm", "k", "method", "steps", "seed", "products", "problem"
     record = {field: getattr(cal, field) for field in fields}
     if cal.problem:
         return f"{cal}\nNothing was written.", record, False

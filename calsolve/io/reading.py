@@ -111,6 +111,21 @@ class Source(NamedTuple):
         except ValueError:
             return A, False
 
+    def array(self, role: str) -> Array:
+        """A checked array of any shape. Of several in a file, it is the one named ``role``."""
+        contents = _parse(self.path)
+
+        def default(arrays: variables.Arrays) -> str:
+            return next(iter(arrays)) if len(arrays) == 1 else variables.named(arrays, role)
+
+        def interpret(table: Dense, header: Header) -> Array:
+            is_column = 1 in table.shape
+            return (columns.as_vectors if is_column else columns.as_matrix)(table, header)
+
+        with _using(self.path):
+            array = _checked(role, self._select(contents, default, interpret)[1])
+        return array.ravel() if isinstance(array, np.ndarray) and 1 in array.shape else array
+
     def vector(self, role: str = "rhs") -> Dense:
         """The checked vectors. In a file of several arrays, ``role`` is the name to look for."""
         contents = _parse(self.path)

@@ -18,9 +18,10 @@ from calsolve.io.atomic import PathLike, write_bytes
 from calsolve.io.formats.contents import require_expansion
 from calsolve.io.schema import FORMAT
 from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.convert import as_matrix
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.types import Entries, MatrixLike, PreconditionerLike, VectorFunction
+from calsolve.linalg.types import Entries, MatrixLike, NormLike, PreconditionerLike, VectorFunction
 from calsolve.linalg.vectors import is_complex
 
 _OPTIONS = ("steps", "has_tolerance", "reorthogonalize", "restart")
@@ -54,6 +55,8 @@ def load(
     model: Prior | None = None,
     quantity: VectorFunction | None = None,
     features: FeatureFunction | None = None,
+    norm: NormLike | None = None,
+    outputs: MatrixLike | None = None,
 ) -> Any:
     """Read what :func:`save` wrote: a ``Calibration`` or a ``Posterior``.
 
@@ -66,6 +69,7 @@ def load(
             without it, while a posterior still has its mean and intervals.
         quantity: The function that ``calibrate`` was given, for ``Posterior.quantity``.
         features: The function that ``calibrate`` was given. It is needed as ``model`` is.
+        norm, outputs: The M or B of the norm, if it was an operator. It is needed as ``model`` is.
     """
     content = Path(path).read_bytes()
     try:
@@ -88,10 +92,18 @@ def load(
         parts["calibration"] = parts["calibration"].with_quantity(quantity)
     if features is not None:
         parts["calibration"] = parts["calibration"].with_features(features)
+    if given := NormSpec.read(norm, outputs, _size(parts)):
+        parts["calibration"] = parts["calibration"].with_norm(given)
     if "run" in parts:
         return _posterior(parts, A, preconditioner)
     parts["calibration"].require_whole()
     return parts["calibration"]
+
+
+def _size(parts: dict[str, Any]) -> int | None:
+    """The number of unknowns, if the file shows it."""
+    matrix = parts["calibration"].fingerprint
+    return len(parts["b"]) if "b" in parts else matrix and len(matrix.product)
 
 
 def _parts(post: Posterior) -> dict[str, Any]:
@@ -174,7 +186,13 @@ def _posterior(
         calibration.require_matrix(matrix)
         method = spec.bind(matrix, takes_complex=takes_complex)
     solved = Solved(
-        method, parts["b"], parts["x0"], parts["cap"], parts["run"], parts.get("user_features")
+        method,
+        parts["b"],
+        parts["x0"],
+        parts["cap"],
+        parts["run"],
+        parts.get("user_features"),
+        calibration.norm_spec,
     )
     status, notes = Status(parts["status"]), tuple(parts["notes"])
     return Posterior(

@@ -8,8 +8,9 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from calsolve.inference.core.laws import Bracket, Draws, ErrorBar, GammaRatio, LogStudent
+from calsolve.inference.core.laws import Bracket, Draws, ErrorBar, GammaRatio, LogStudent, Widened
 from calsolve.inference.priors import CALIBRATIONS
+from calsolve.inference.priors.bare import Bare, NoLaw
 from calsolve.inference.priors.fitted import Fitted
 from calsolve.inference.priors.lookahead import WeightedChi
 from calsolve.inference.priors.quantity import QuantityError
@@ -20,6 +21,7 @@ from calsolve.linalg.monitors.adaptive import Estimate
 from calsolve.linalg.monitors.features import ArnoldiSigns, CGSigns
 from calsolve.linalg.monitors.lookahead import Increments
 from calsolve.linalg.monitors.radau import Quadrature
+from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.fingerprint import Fingerprint, Witness
 
 FORMAT = 3
@@ -37,10 +39,15 @@ class Record(NamedTuple):
         return Record(kind, {stored: attribute or stored for stored, _, attribute in pairs})
 
 
-_COMMON = "fingerprint witness nullspace seed k method spec steps preconditioner products problem"
+_COMMON = (
+    "norm=norm_spec fingerprint witness nullspace seed k method spec steps preconditioner products "
+    "problem"
+)
 _EXAMPLES = "norms draws"
 _OWN = {
-    "probes": "vectors residual_norms rounding examples alpha beta point scale_prior sampler",
+    "probes": (
+        "vectors residual_norms rounding examples alpha beta point scale_prior sampler guard leak"
+    ),
     "null_scale": f"{_EXAMPLES} q alpha beta point",
     "joint_scale": "alpha beta point scale_prior sampler",
     "energy": f"{_EXAMPLES} q alpha beta point",
@@ -49,16 +56,17 @@ _OWN = {
     "effective_dof": f"{_EXAMPLES} dof",
     "rank": _EXAMPLES,
     "regression": "norms features user_features alpha beta quantity=quantity_error",
-    "radau": "norm lambda_min stretch risk preconditioner_witness",
+    "radau": "lambda_min stretch risk preconditioner_witness",
     "adaptive": "",
 }
 RECORDS = {
     **{name: Record.of(CALIBRATIONS[name], f"{_COMMON} {own}") for name, own in _OWN.items()},
     "model": Record.of(
         Fitted,
-        f"{_COMMON} name norm norms posterior=samples data_shape=shape checksum features "
-        "user_features",
+        f"{_COMMON} name norms posterior=samples data_shape=shape checksum features user_features",
     ),
+    "none": Record.of(Bare, _COMMON),
+    "norm": Record.of(NormSpec, "name fingerprint entries"),
     "method_spec": Record.of(MethodSpec, "method preconditioner reorthogonalize restart"),
     "fingerprint": Record.of(Fingerprint, "digest product"),
     "witness": Record.of(Witness, "vectors images weights"),
@@ -73,6 +81,8 @@ RECORDS = {
     "estimate": Record.of(Estimate, "lower upper"),
     "error_bar": Record.of(ErrorBar, "law floor valid problem settled"),
     "gamma_ratio": Record.of(GammaRatio, "unit top bottom"),
+    "widened": Record.of(Widened, "inner slack"),
+    "no_law": Record.of(NoLaw, ""),
     "log_student": Record.of(LogStudent, "median width df"),
     "draws": Record.of(Draws, "values"),
     "ranks": Record.of(Ranks, "values"),
@@ -88,8 +98,10 @@ def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]
     if version < 2 and record in _OWN:
         fields = {**fields, "nullspace": None, "preconditioner": None}
     if version < 3 and record in (*_OWN, "model"):
-        absent = dict.fromkeys(("witness", "preconditioner_witness", "sampler"))
-        fields = {"norm": "euclidean", **fields, **absent, "user_features": 0}
+        absent = dict.fromkeys(("witness", "preconditioner_witness", "sampler", "guard"))
+        own = "energy" if record in ("energy", "lookahead", "adaptive") else "euclidean"
+        norm = NormSpec(fields.get("norm", own))
+        fields = {**fields, **absent, "norm": norm, "user_features": 0, "leak": 0.0}
         fields["spec"] = _spec_in(fields["method"] or "")
     if version < 3 and record == "run":
         fields = {**fields, "backend": None}

@@ -7,13 +7,14 @@ from matplotlib.figure import Figure
 
 from calsolve.inference.solve.history import history
 from calsolve.inference.solve.posterior import Posterior
+from calsolve.linalg.norms import FORMULAS
 from calsolve.linalg.types import ArrayLike
 from calsolve.plots.style import PALETTE, panels
 
 
 def plot_history(post: Posterior, level: float, truth: ArrayLike | None = None) -> Figure:
-    """The interval for the Euclidean error against the step, with one band per right-hand side."""
-    steps, low, high, error = history(post, level, truth)
+    """The interval for the error against the step, with one band per right-hand side."""
+    norm, steps, low, high, error = history(post, level, truth)
     if not np.isfinite(high).all():
         raise ValueError(f"There is no error bar to plot. {' '.join(post.notes)}")
     figure, ((ax,),) = panels(1, 1, 5.6)
@@ -23,12 +24,12 @@ def plot_history(post: Posterior, level: float, truth: ArrayLike | None = None) 
         ax.plot(steps, high[:, i], color=colour, lw=1, label=None if i else "its upper end")
         if error is not None:
             ax.plot(steps, error[:, i], color="black", lw=1.2, label=None if i else "true error")
-    if post.calibration.name != "probes" and post.norm == "euclidean":
+    if post.calibration.name != "probes" and post.norm == norm:
         ends = np.reshape(post.error_interval(level), (2, -1))
         ax.plot([post.steps] * 2, ends, "k_-", label=post.calibration.name)
     ax.set(
         xlabel=f"step of {post._solved.method.solver.name.upper()}",
-        ylabel="norm of the error",
+        ylabel=f"{norm} error, {FORMULAS[norm]}",
         yscale="log" if high.any() else "linear",
     )
     ax.locator_params(axis="x", integer=True)

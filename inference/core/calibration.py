@@ -1,6 +1,6 @@
 """What every calibration must answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from calsolve.inference.core import directions
@@ -11,7 +11,8 @@ from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread
 from calsolve.inference.seeds import Seed
 from calsolve.linalg.methods.binding import Method, MethodSpec
-from calsolve.linalg.methods.solver import Stop
+from calsolve.linalg.methods.stop import Gauge
+from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
 from calsolve.linalg.operators.fingerprint import Fingerprint, Witness
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.nullspace import same_span
@@ -31,7 +32,6 @@ class Calibration:
 
     Attributes:
         name: The statistical model.
-        norm: "euclidean" or "energy".
         k: The number of extra solves, probes or steps.
         method, steps: The solve that it serves, or ``None`` if it serves any.
         products: The products with A or Aᵀ that it cost.
@@ -42,6 +42,8 @@ class Calibration:
     """What must hold for the intervals to cover."""
     accepts: ClassVar[tuple[str, ...]]
     """The ``PriorOptions`` that it uses."""
+    other_norms: ClassVar[tuple[str, ...]] = ()
+    """The names of the norms that it serves if asked, besides its default one."""
     default_k: ClassVar[int] = 0
     per_method: ClassVar[bool] = False
     """Whether it is learnt by running the method for the same number of steps."""
@@ -60,10 +62,10 @@ class Calibration:
     has_complex_form: ClassVar[bool] = False
     """Whether its law is known for a complex error."""
     stopping_note: ClassVar[str | None] = None
-    """What stopping on ``error_tol`` costs its guarantee, if anything."""
+    """What stopping on the error costs its guarantee, if anything."""
 
     name: str = ""
-    norm: str = "euclidean"
+    norm_spec: NormSpec = EUCLIDEAN
     fingerprint: Fingerprint | None
     """That of its matrix, or ``None`` if it serves a family."""
     witness: Witness | None = None
@@ -78,6 +80,11 @@ class Calibration:
     preconditioner: Fingerprint | None = None
     products: Numbers = 0
     problem: str | None = None
+
+    @property
+    def norm(self) -> str:
+        """The norm of its error bars: "euclidean", "energy", "weighted" or "outputs"."""
+        return self.norm_spec.name
 
     # The model
 
@@ -97,6 +104,11 @@ class Calibration:
         return cls.model is not Calibration.model
 
     # Learning
+
+    @classmethod
+    def serves(cls, norm: NormSpec) -> bool:
+        """Whether it can be learnt for this norm."""
+        return norm.name in (cls.norm_spec.name, *cls.other_norms)
 
     @classmethod
     def require_complex_form(cls, is_complex: bool) -> None:
@@ -185,14 +197,14 @@ class Calibration:
         """The method, with a monitor that needs what has been learnt."""
         return method
 
-    def stopping_rule(self, stop: Stop, b: Values) -> Stop:
-        """``stop``, with its ``error_tol`` turned into a condition that a run on b can check."""
+    def gauge(self, b: Values) -> Gauge:
+        """The bound on the error that a run on b can check at each step."""
         raise NotImplementedError
 
     @classmethod
     def can_stop(cls) -> bool:
         """Whether it bounds the error at every step."""
-        return cls.stopping_rule is not Calibration.stopping_rule
+        return cls.gauge is not Calibration.gauge
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         """The law of the error's norm for each column."""
@@ -204,7 +216,7 @@ class Calibration:
 
     def spread(self, solved: Solved) -> Spread:
         """The law of the error's direction, for one column. By default, learnt from the solve."""
-        return directions.without_probes(solved, self.norm == "energy")
+        return directions.without_probes(solved)
 
     @property
     def guaranteed(self) -> bool:
@@ -250,10 +262,17 @@ class Calibration:
 
     def require_whole(self) -> None:
         """Refuse a loaded calibration that cannot serve a solve without more code."""
+        _ = self.norm_spec.matrix
+
+    def with_norm(self, norm: NormSpec) -> Self:
+        """A loaded calibration, given the operator of its norm again."""
+        self.norm_spec.require_same(norm)
+        return replace(self, norm_spec=norm)
 
     def __repr__(self) -> str:
         fields = {key: getattr(self, key) for key in ("k", "method", "steps", "seed", "products")}
         shown = [f"{key}={value}" for key, value in fields.items() if value is not None]
+        shown += [f"norm={self.norm!r}"] * (self.norm != type(self).norm_spec.name)
         remark = self.problem or self.remark
         return f"Calibration({self.name!r}, {', '.join(shown)})" + (
             f"\n  {remark}" if remark else ""

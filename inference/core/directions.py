@@ -14,12 +14,17 @@ Gradients treat the direction as fixed. It comes from iterations run to near con
 derivatives are mostly rounding.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from calsolve.inference import seeds
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread, normalised
 from calsolve.linalg.deferred import Array, jax, jnp
+from calsolve.linalg.norm_spec import EUCLIDEAN
+from calsolve.linalg.norms import Norm
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.compiling import compiled
 from calsolve.linalg.operators.scaling import balancing_weights
@@ -38,16 +43,13 @@ MAX_BASIS = 128
 
 
 class Learnt(Spread):
-    """Directions F c, where c ~ N(0, I) is conditioned on H c = readings.
-
-    With ``A``, they have length 1 in the energy norm.
-    """
+    """Directions Fc of length 1 in ``norm``, where c ~ N(0, I) is conditioned on Hc = readings."""
 
     F: Array
     H: Array
     gain: Array
     readings: Array
-    A: Operator | None = None
+    norm: Norm
 
     def directions(self, key: Array, count: int) -> Array:
         (k, p), keys = self.H.shape, jax.random.split(key, 3)
@@ -55,12 +57,12 @@ class Learnt(Spread):
         blurred = self.H @ c + UNEXPLAINED**0.5 * jax.random.normal(keys[1], (k, count))
         c = c + self.gain @ (self.readings[:, None] - blurred)
         x = self.F @ (c * jax.random.rademacher(keys[2], (count,)))
-        return normalised(x.T, (x * (x if self.A is None else self.A @ x)).sum(axis=0))
+        return normalised(x.T, self.norm.of(x) ** 2)
 
 
-def _unit(x: Array) -> Array:
+def _unit(x: Array, size: Callable[[Values], Values] = norm) -> Array:
     x = jnp.where(jnp.isfinite(x), x, 0.0)  # a method may break down on an example
-    return jnp.asarray(divide(x, norm(x), norm(x) > 0))
+    return jnp.asarray(divide(x, size(x), size(x) > 0))
 
 
 def _project(P1: ObliqueProjector | None, applies: Array, x: Array) -> Array:
@@ -74,11 +76,14 @@ def _damped(F: Array, G: Array) -> Array:
     return F - (F @ turns.T * (1 - 1 / jnp.hypot(1, sizes))) @ turns
 
 
-def without_probes(solved: Solved, energy: bool) -> Learnt:
+def without_probes(solved: Solved) -> Learnt:
     """The spread for a calibration that knows only the size of the error."""
     A = solved.method.matrix
-    learnt = learn_directions(solved, np.zeros((0, A.n)), seeds.normal(0, "examples", (NOISE, A.n)))
-    return learnt.replace(A=constant(A.operator)) if energy else learnt
+    examples, plain = (
+        seeds.normal(0, "examples", (NOISE, A.n)),
+        replace(solved, norm_spec=EUCLIDEAN),
+    )
+    return learn_directions(plain, np.zeros((0, A.n)), examples).replace(norm=constant(solved.norm))
 
 
 def learn_directions(solved: Solved, probes: Values, examples: Values) -> Learnt:
@@ -95,13 +100,14 @@ def learn_directions(solved: Solved, probes: Values, examples: Values) -> Learnt
     projection = solved.projection() if solved.method.fixed or solved.m <= MAX_BASIS else None
     own = jnp.stack([first.x + second.x, second.x], axis=1)
     P1, weights = None if projection is None else projection.P1, balancing_weights(A.row_sizes)
-    learnt: Learnt = _learn(A.operator, P1, weights, probes, r, errors, own)
+    learnt: Learnt = _learn(A.operator, solved.norm, P1, weights, probes, r, errors, own)
     return constant(learnt)
 
 
 @compiled
 def _learn(
     A: Operator,
+    measure: Norm,
     P1: ObliqueProjector | None,
     weights: Values,
     probes: Values,
@@ -113,15 +119,15 @@ def _learn(
     k, readings = len(probes), probes @ r
     # With rounding, or for an iterate from elsewhere, the error may not lie in Range(P1).
     size = norm(readings if k else own[:, 0])
-    applies = jnp.asarray(P1 is not None and norm(P1.correction @ r) <= 1e-3 * size)
-    errors = _unit(_project(P1, applies, _unit(errors)))
+    applies = jnp.asarray(P1 is not None and measure.of(P1.correction @ r) <= 1e-3 * size)
+    errors = _unit(_project(P1, applies, _unit(errors)), measure.of)
     errors, noise = errors[:, :-NOISE], errors[:, -NOISE:] * (UNEXPLAINED / NOISE) ** 0.5
     # The corrections keep their relative sizes: once the first converges, the second is rounding.
-    own = _unit(_project(P1, applies, own).ravel()).reshape(own.shape)
+    own = _unit(_project(P1, applies, own), lambda x: norm(measure.of(x)))
     F = jnp.hstack([errors / jnp.sqrt(2 * errors.shape[1]), noise, own[:, 1:] / jnp.sqrt(2)])
     reach = norm(weights * r) * np.sqrt(max(k, 1))
     F = _damped(F, weights[:, None] * (A @ F) * divide(size, reach, reach > 0))
     F = jnp.hstack([F, own[:, :1] / jnp.sqrt(2)])  # this one explains the residual itself
     H = probes @ (A @ F)
     gain = jnp.linalg.solve(H @ H.T + UNEXPLAINED * jnp.eye(k), H).T
-    return Learnt(F, H, gain, jnp.sqrt(k) * _unit(readings) if k else readings)
+    return Learnt(F, H, gain, jnp.sqrt(k) * _unit(readings) if k else readings, measure)

@@ -35,7 +35,8 @@ class Examples(NamedTuple):
         k = truth.shape[1]
         truth = truth[:, 0] if k == 1 else truth  # a vector compiles to the same code as b does
         run = method.run(b := matrix.times(truth), None, steps)
-        solved = Solved(method, b, None, steps, run).with_features(plan.features, plan.A)
+        solved = Solved(method, b, None, steps, run, None, plan.norm)
+        solved = solved.with_features(plan.features, plan.A)
         example = Example(solved, truth - run.x, k)
         return Examples(lambda: iter([example]))
 

@@ -4,7 +4,7 @@ Only the parameters that scale a law may be traced, so quantiles need nothing bu
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -91,6 +91,31 @@ class GammaRatio(Law):
         with np.errstate(divide="ignore", invalid="ignore"):
             size: Values = self.unit * np.sqrt(np.divide(top, bottom))
         return size
+
+
+class Widened(Law):
+    """``inner``, whose unit is known only to within a ``slack`` that has a law of its own.
+
+    Each end gives a hundredth of its tail to the bound on the slack, so it holds at least as often
+    as it says.
+    """
+
+    SHARE: ClassVar[float] = 0.01
+
+    inner: GammaRatio
+    slack: GammaRatio
+
+    def quantile(self, p: float) -> Values:
+        spent, side = self.SHARE * min(p, 1 - p), 1 if p >= 0.5 else -1
+        unit = xp.maximum(self.inner.unit + side * self.slack.quantile(1 - spent), 0.0)
+        return self.inner.replace(unit=unit).quantile(p + side * spent)
+
+    def draw(self, key: Array, count: int) -> Array:
+        return self.inner.draw(key, count)
+
+    @property
+    def rms(self) -> Values:
+        return self.inner.rms
 
 
 class LogStudent(Law):

@@ -12,6 +12,7 @@ from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import Array
 from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
 from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.tracing import concrete_unless, is_traced
 from calsolve.linalg.types import ArrayLike, Factorisation, VectorFunction
@@ -27,6 +28,8 @@ Prior: TypeAlias = Callable[["Experiment"], Any]
 """A NumPyro model of an experiment."""
 FeatureFunction: TypeAlias = Callable[[Any, Any], ArrayLike]
 """A function from a system's A and b to some numbers that bear on its error."""
+_NAMED = ("outputs", "error_tol", "error_rtol", "rtol", "atol")
+"""Keywords of ``solve`` that no record here holds."""
 Public = TypeVar("Public", bound=Callable[..., object])
 Solutions: TypeAlias = Union[ArrayLike, Callable[[Array], ArrayLike], "Distribution"]
 
@@ -45,7 +48,6 @@ class PriorOptions(TypedDict, total=False):
     probe_steps: int | None
     quantity: VectorFunction | None
     lambda_min: float | None
-    norm: str | None
     features: FeatureFunction | None
     sampler: SamplerOptions | None
 
@@ -57,6 +59,7 @@ class Plan(NamedTuple):
         spec: How the systems are solved.
         kind, name: The class of the calibration and its name, once ``choose`` has looked them up.
         ready: The calibration itself, if the user passed the result of ``calibrate``.
+        norm: The norm of the error. It is the calibration's own until ``in_norm`` sets another.
         model: The user's own prior, if there is one.
         x0: The checked starting guess, from which known solutions are measured.
         A: The matrix as the user gave it, if ``features`` needs it.
@@ -78,7 +81,7 @@ class Plan(NamedTuple):
     probe_steps: int | None = None
     quantity: VectorFunction | None = None
     lambda_min: float | None = None
-    norm: str | None = None
+    norm: NormSpec = EUCLIDEAN
     x0: Values | None = None
     model: Prior | None = None
     features: FeatureFunction | None = None
@@ -89,7 +92,7 @@ class Plan(NamedTuple):
     def of(spec: MethodSpec, seed: Seed, options: PriorOptions, A: object) -> "Plan":
         """The plan for a call of ``solve`` or ``calibrate``. A misspelt option is an error."""
         for name in options.keys() - PriorOptions.__optional_keys__:
-            near = difflib.get_close_matches(name, [*Plan._fields, *MethodSpec._fields], 1)
+            near = difflib.get_close_matches(name, [*Plan._fields, *MethodSpec._fields, *_NAMED], 1)
             hint = f" Did you mean {near[0]!r}?" if near and near[0] != name else ""
             raise TypeError(f"Got an unexpected keyword argument {name!r}.{hint}")
         return Plan(spec, seed=seed, A=options.get("features") and A, **options)
@@ -98,8 +101,6 @@ class Plan(NamedTuple):
         """The same plan with each option in its plain form, or an error that names a bad one."""
         if self.point not in (None, *conjugate.POINT_ESTIMATES):
             raise ValueError(f"point must be 'mean', 'mode' or None, but point = {self.point!r}.")
-        if self.norm not in (None, "energy", "euclidean"):
-            raise ValueError(f"norm must be 'energy' or 'euclidean', but norm = {self.norm!r}.")
         if not (self.quantity is None or callable(self.quantity)):
             raise TypeError(
                 f"quantity must be a function of x, not {type(self.quantity).__name__}."

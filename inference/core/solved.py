@@ -10,8 +10,11 @@ from calsolve.inference.core.plan import FeatureFunction
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.refinement import at_rounding_level
-from calsolve.linalg.methods.solver import Flag, Run
+from calsolve.linalg.methods.solver import Run
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.monitors.features import features
+from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
+from calsolve.linalg.norms import Norm
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.tracing import constant, is_traced, map_arrays, xp
 from calsolve.linalg.vectors import Values
@@ -66,6 +69,7 @@ class Solved:
     """A method's run on b, shaped (n,) or (n, j). ``cap`` is the most steps that it could take.
 
     ``user_features`` holds what the user's ``features`` says of the system, shaped (p,) or (p, j).
+    ``norm_spec`` is the norm in which its error is to be measured.
     """
 
     method: Method
@@ -74,6 +78,12 @@ class Solved:
     cap: int
     run: Run
     user_features: Values | None = None
+    norm_spec: NormSpec = EUCLIDEAN
+
+    @property
+    def norm(self) -> Norm:
+        """That norm, for this matrix."""
+        return self.norm_spec.on(self.method.matrix)
 
     @property
     def traced(self) -> bool:
@@ -98,7 +108,7 @@ class Solved:
         def column(i: int) -> Solved:
             arrays = self.b, self.x0, self.run, self.user_features
             b, x0, run, own = map_arrays(lambda leaf: leaf[..., i], arrays)
-            return Solved(self.method, b, x0, self.cap, run, own)
+            return Solved(self.method, b, x0, self.cap, run, own, self.norm_spec)
 
         return [column(i) for i in range(self.b.shape[1])]
 
@@ -124,7 +134,7 @@ class Solved:
     def detached(self) -> "Solved":
         """The same solve, with no gradient to b or x₀."""
         b, x0, run = constant((self.b, self.x0, self.run))
-        return Solved(self.method, b, x0, self.cap, run)
+        return Solved(self.method, b, x0, self.cap, run, None, self.norm_spec)
 
     def projection(self) -> Projection | None:
         """The last projection made on a single right-hand side, if it left any error."""

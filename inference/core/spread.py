@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING
 
 from calsolve.inference.core.solved import Solved
 from calsolve.linalg.deferred import Array, jax, jnp, lax
+from calsolve.linalg.norms import Norm
 from calsolve.linalg.operators.base import Diagonal
 from calsolve.linalg.operators.compiling import compiled
 from calsolve.linalg.projection import OrthogonalProjector
 from calsolve.linalg.pytree import Node, static
 from calsolve.linalg.roots import inverse_root
-from calsolve.linalg.vectors import Values, divide, norm, root
+from calsolve.linalg.vectors import Values, divide, root
 
 if TYPE_CHECKING:
     from calsolve.models import Covariance
@@ -99,13 +100,13 @@ class Orthogonal(Spread):
 
     inner: Spread
     N: Values
-    euclidean: bool = static()
+    norm: Norm
 
     def _project(self, x: Array) -> Array:
         kept = x - x @ self.N @ self.N.T
-        if not self.euclidean:
+        if self.norm.name == "energy":
             return kept
-        before, after = norm(x.T), norm(kept.T)
+        before, after = self.norm.of(x.T), self.norm.of(kept.T)
         return jnp.asarray(kept * divide(before, after, after > 0)[:, None])
 
     def directions(self, key: Array, count: int) -> Array:
@@ -115,4 +116,4 @@ class Orthogonal(Spread):
         return self._project(self.inner.sample(key, norms))
 
     def share(self) -> Array:
-        return Spread.share(self) if self.euclidean else self.inner.share()
+        return self.inner.share() if self.norm.name == "energy" else Spread.share(self)

@@ -7,11 +7,12 @@ from calsolve.inference.core.plan import FeatureFunction, Plan, Solutions
 from calsolve.inference.experiments import family
 from calsolve.inference.experiments.family import Family
 from calsolve.inference.priors import tables
+from calsolve.inference.priors.choice import in_norm
 from calsolve.inference.priors.fitted import Fitted
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
+from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, NormLike, PreconditionerLike
 from calsolve.models import Experiment
 
 
@@ -30,6 +31,8 @@ def experiment(
     n: int | None = None,
     nullspace: ArrayLike | None = None,
     features: FeatureFunction | None = None,
+    norm: NormLike | None = None,
+    outputs: MatrixLike | None = None,
 ) -> Experiment:
     """Run k truncated solves whose solutions are known, and return them as a model's data.
 
@@ -39,7 +42,7 @@ def experiment(
     the plate are then drawn afresh. :class:`calsolve.models.Experiment` lists the fields.
 
     The arguments are those of :func:`calibrate`. ``k`` defaults to 30, or to all ``solutions``, or
-    to all systems of a ``Family``.
+    to all systems of a ``Family``. A norm applies to ``log_error`` and ``readings``.
 
     >>> import calsolve
     >>> data = experiment(calsolve.linalg.poisson(5), method="cg", steps=4, k=3)
@@ -47,13 +50,17 @@ def experiment(
     (Experiment(count=3, n=25, m=4, errors known), (3, 25))
     """
     spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
-    plan = Plan(spec, k=k, seed=seed, solutions=solutions, features=features, A=A).checked()
+    plan = Plan(
+        spec, k=k, seed=seed, solutions=solutions, features=features, A=A, kind=Fitted
+    ).checked()
     if not spec.has_length:
         raise ValueError("An experiment consists of truncated solves. Pass their number of steps.")
     if isinstance(A, Family):
+        plan = in_norm(plan, norm, outputs, n)
         examples = family.examples(A, plan, lambda m: m.observed(m.steps), x0)
         return tables.of_examples(examples, plan.seed)
     matrix = spec.matrix(A, size_from(n, x0, solutions, spec))
+    plan = in_norm(plan, norm, outputs, matrix.n)
     plan = plan._replace(x0=None if x0 is None else checks.vectors("x0", x0, matrix.n))
     bound = spec.bind(matrix, 1)
     steps = bound.steps

@@ -4,6 +4,7 @@ from __future__ import annotations  # so that help() shows the names of the alia
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.system import System
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, MethodSpec
-from calsolve.linalg.methods.solver import Flag, Stop
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.tracing import require_concrete
 from calsolve.linalg.types import ArrayLike, MatrixLike, PreconditionerLike
@@ -94,7 +95,9 @@ def examples(
         for count, system in enumerate(itertools.islice(family._each(), plan.k), 1):
             try:
                 solved, x = _truncated(system, family, own, x0, prepare)
-                solved = solved.with_features(plan.features, system[0])
+                solved = replace(solved, norm_spec=plan.norm).with_features(
+                    plan.features, system[0]
+                )
                 found = [_measured(solved, i, x) for i in range(len(solved.columns()))]
             except (TypeError, ValueError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
@@ -151,7 +154,8 @@ def _measured(block: Solved, column: int, given: Values | None) -> Example | Non
         # A small residual would not do: the error can be the condition number times larger.
         rest, found = _correction(method, solved.b - method.matrix.times(iterate + error), 1e-6)
     Tally.add(tally.products)
-    if found and norm(rest) < ACCURACY * norm(error):
+    size, doubt = solved.norm.of(error), solved.norm.of(rest)
+    if found and doubt < ACCURACY * size:
         return Example(solved, error, tally.products)
     if max(norm(error), norm(rest)) <= 1e-9 * norm(iterate):
         return None
@@ -162,8 +166,8 @@ def _measured(block: Solved, column: int, given: Values | None) -> Example | Non
         )
     remedy = "A is too ill-conditioned" if given is None else "Give a more accurate x, or none"
     raise ValueError(
-        f"the reference solution is off by about {norm(rest):.2g}, and cannot measure an error of "
-        f"{norm(error):.2g}. {remedy}, or take fewer steps."
+        f"the reference solution is off by about {doubt:.2g}, and cannot measure an error of "
+        f"{size:.2g}. {remedy}, or take fewer steps."
     )
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
-from calsolve.inference import conjugate, seeds
+from calsolve.inference import seeds
 from calsolve.inference.core.plan import Prior
 from calsolve.inference.core.sampler import Settings
 from calsolve.inference.mcmc import nuts, sites
@@ -16,8 +16,7 @@ from calsolve.inference.mcmc.layout import TARGETS, Layout, random_sites
 from calsolve.inference.mcmc.nuts import Chains
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.seeds import Seed
-from calsolve.linalg.operators.base import Operator
-from calsolve.linalg.vectors import norm
+from calsolve.linalg.norms import Norm
 from calsolve.models import Experiment
 from calsolve.models.sizes import log_norm
 
@@ -40,19 +39,17 @@ def log_error_law(site: Site, key: Array | None = None, own: bool = False) -> Di
 
 
 def log_error(
-    site: Site, key: Array, moments: Array | None = None, A: Operator | None = None
+    site: Site, key: Array, moments: Array | None = None, norm: Norm | None = None
 ) -> Array:
     """One draw of log ‖e‖ for each solve, from a site that :func:`target` gave.
 
-    No vector is drawn where the norm's law is known. With ``A``, the norm is √(eᵀAe).
+    No vector is drawn where the norm's law is known. ``norm`` is the Euclidean one by default.
     """
     value = jnp.asarray(site["value"])
     if site["name"] == "log_error":
         return value
-    if A is not None:
-        return jnp.log(conjugate.energy_norm(value.T, A @ value.T))
-    law = log_error_law(site, moments)
-    return jnp.log(norm(value.T)) if law is None else jnp.asarray(law.sample(key))
+    law = None if norm else log_error_law(site, moments)
+    return jnp.log((norm or Norm()).of(value.T)) if law is None else jnp.asarray(law.sample(key))
 
 
 def closed_form(model: Prior, data: Experiment) -> Mapping[str, Any]:

@@ -5,16 +5,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from calsolve.inference.conjugate import energy_norm
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import Bracket, ErrorBar
 from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.solver import Stop
+from calsolve.linalg.methods.stop import Gauge
 from calsolve.linalg.monitors.adaptive import AdaptiveEstimate
+from calsolve.linalg.norm_spec import ENERGY, NormSpec
 from calsolve.linalg.tracing import constant, refuted, xp
-from calsolve.linalg.vectors import EPS, Numbers, Values
+from calsolve.linalg.vectors import EPS, Numbers, Values, energy_norm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -22,12 +22,12 @@ class Adaptive(Calibration):
     """It learns nothing, and so serves any matrix. Its interval is the same at every level."""
 
     name: str = "adaptive"
-    norm: str = "energy"
+    norm_spec: NormSpec = ENERGY
     assumption: ClassVar[str] = (
         "the error does not stall after the steps seen; if it does, the upper end is far too low"
     )
     stopping_note: ClassVar[str] = (
-        "The solve stopped on an estimate of its error, so it may have missed error_tol. For a "
+        "The solve stopped on an estimate of its error, so it may have missed its tolerance. For a "
         "bound that holds even if the error stalls, use calibration='radau'."
     )
     accepts: ClassVar[tuple[str, ...]] = ()
@@ -43,8 +43,8 @@ class Adaptive(Calibration):
     def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
         return cls(fingerprint=None, nullspace=method.matrix.nullspace, seed=plan.seed)
 
-    def stopping_rule(self, stop: Stop, b: Values) -> Stop:
-        return stop.replace(reading_tol=stop.error_tol)
+    def gauge(self, b: Values) -> Gauge:
+        return Gauge()
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         lower, upper = solved.run.findings

@@ -7,8 +7,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.plan import Plan, Prior
 from calsolve.inference.priors import CALIBRATIONS
+from calsolve.inference.priors.bare import Bare
 from calsolve.inference.priors.fitted import Fitted, name_of
 from calsolve.linalg.methods.binding import MethodSpec
+from calsolve.linalg.methods.square_root import SquareRoot
+from calsolve.linalg.norm_spec import NormSpec
+from calsolve.linalg.types import MatrixLike, NormLike
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -64,7 +68,7 @@ def prior(
     return BuiltIn(plan)
 
 
-def choose(calibration: str | Prior | Calibration, plan: Plan | None = None) -> Plan:
+def choose(calibration: str | Prior | Calibration | None, plan: Plan | None = None) -> Plan:
     """The checked plan for a user's ``calibration`` argument, which must take every option given.
 
     A ready calibration brings its method, steps and null space as defaults. One that needs a
@@ -75,9 +79,27 @@ def choose(calibration: str | Prior | Calibration, plan: Plan | None = None) -> 
         plan = _reusing(calibration, plan)
     else:
         plan = _new(calibration, plan)
+    plan = plan._replace(norm=(plan.ready or plan.kind).norm_spec)
     if plan.kind.needs_definite:
         return plan._replace(spec=plan.spec.or_else(MethodSpec("cg")))
     return plan
+
+
+def in_norm(plan: Plan, norm: NormLike | None, outputs: MatrixLike | None, n: int | None) -> Plan:
+    """A chosen plan with the user's ``norm`` or ``outputs``, which its calibration must serve."""
+    if (asked := NormSpec.read(norm, outputs, n)) is None:
+        return plan
+    if plan.ready:
+        plan.ready.norm_spec.require_same(asked)
+        return plan
+    if not plan.kind.serves(asked):
+        able = ", ".join(name for name, kind in CALIBRATIONS.items() if kind.serves(asked))
+        raise ValueError(
+            f"The calibration {plan.name!r} takes no norm {asked.label}. These do: {able}."
+        )
+    if asked.name == "weighted" and asked.matrix and plan.kind is not Bare:
+        SquareRoot.of(asked.matrix)  # which refuses an M that is not positive definite
+    return plan._replace(norm=asked)
 
 
 def _reusing(ready: Calibration, plan: Plan) -> Plan:
@@ -91,8 +113,10 @@ def _reusing(ready: Calibration, plan: Plan) -> Plan:
     )
 
 
-def _new(calibration: str | Prior, plan: Plan) -> Plan:
-    if isinstance(calibration, BuiltIn):
+def _new(calibration: str | Prior | None, plan: Plan) -> Plan:
+    if calibration is None:
+        plan = plan._replace(kind=Bare, name=Bare.name)
+    elif isinstance(calibration, BuiltIn):
         own = calibration.plan
         if twice := [name for name in own.chosen if name in plan.chosen]:
             raise ValueError(f"{twice[0]} is given twice. Leave it to {calibration!r}.")
@@ -122,7 +146,7 @@ def model_of(plan: Plan) -> Prior | None:
 def _named(name: object) -> type[Calibration]:
     if not isinstance(name, str):
         raise TypeError(
-            "calibration must be a name, a NumPyro model or the result of calibrate, not "
+            "calibration must be a name, a NumPyro model, the result of calibrate or None, not "
             f"{type(name).__name__}."
         )
     if name not in CALIBRATIONS:

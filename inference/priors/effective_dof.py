@@ -10,6 +10,7 @@ from calsolve.inference.core.laws import Draws, ErrorBar
 from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.linalg.norms import NORMS
 
 if TYPE_CHECKING:
     from calsolve.models import Experiment
@@ -22,6 +23,7 @@ class EffectiveDof(ExtraSolves):
     name: str = "effective_dof"
     accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "alpha", "beta", "scale_prior")
     needs_sampler: ClassVar[bool] = True
+    other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = 8
     least_k: ClassVar[int] = 3
 

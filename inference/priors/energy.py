@@ -11,6 +11,7 @@ from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread, even_in_energy
 from calsolve.inference.priors.null_scale import NullScale
 from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.norm_spec import ENERGY, NormSpec
 from calsolve.linalg.roots import NotPositiveDefinite
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ class Energy(NullScale):
     """``null_scale``, with errors measured and spread in the A-norm."""
 
     name: str = "energy"
-    norm: str = "energy"
+    norm_spec: NormSpec = ENERGY
     needs_definite: ClassVar[bool] = True
 
     @staticmethod

@@ -4,15 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, overload
 
-from calsolve.inference.conjugate import energy_norm
 from calsolve.inference.core.calibration import Calibration, identity
 from calsolve.inference.core.examples import Example, Examples
 from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.solver import Flag
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.tracing import refuted, xp
-from calsolve.linalg.vectors import Numbers, Values, norm
+from calsolve.linalg.vectors import Numbers, Values, energy_norm
 
 Visitor = Callable[[Example], object]
 
@@ -44,7 +43,10 @@ class ExtraSolves(Calibration):
         for example in examples.solve():
             visit(example)
             solved, error, run = example.solved, example.error, example.solved.run
-            size = energy_norm(error, run.residual) if cls.norm == "energy" else norm(error)
+            measure = plan.norm.on(solved.method.matrix)
+            size = (
+                energy_norm(error, run.residual) if measure.name == "energy" else measure.of(error)
+            )
             norms.append(xp.atleast_1d(size))
             products = products + run.products.sum() + example.products
             sound = sound and not refuted((run.flag <= Flag.STAGNATED) & (size > 0))
@@ -58,6 +60,7 @@ class ExtraSolves(Calibration):
         )
         return {
             **({"fingerprint": None} if examples.varied else tied),
+            "norm_spec": plan.norm,
             "seed": plan.seed,
             "k": k,
             "method": method.label(solved.cap, gain=not examples.varied),

@@ -9,6 +9,7 @@ from calsolve.inference.core.examples import Example, Examples
 from calsolve.inference.core.plan import FeatureFunction, Plan
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.extra_solves import ExtraSolves, Visitor
+from calsolve.linalg.norms import NORMS
 from calsolve.linalg.tracing import refuted
 
 LEAST_SIZE = 1e-3
@@ -19,6 +20,7 @@ LEAST_SIZE = 1e-3
 class Featured(ExtraSolves):
     """``feature_function`` is the user's ``features``, which gives ``user_features`` numbers."""
 
+    other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = 30
     reads_features: ClassVar[bool] = True
 
@@ -59,6 +61,7 @@ class Featured(ExtraSolves):
         return replace(self, feature_function=Plan(features=function).checked().features)
 
     def require_whole(self) -> None:
+        super().require_whole()
         if self.user_features and self.feature_function is None:
             raise ValueError(
                 "This calibration needs the function that gives its features, since a file holds "

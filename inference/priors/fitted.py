@@ -42,7 +42,7 @@ class Fitted(Featured):
 
     name: str = "model"
     assumption: ClassVar[str] = f"the model is right, and {Featured.assumption}"
-    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "features", "norm")
+    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "features")
     needs_sampler: ClassVar[bool] = True
 
     function: Prior | None = None
@@ -66,6 +66,8 @@ class Fitted(Featured):
         )
         data, samples = tables.of_examples(examples, plan.seed, rows), {}
         layout = Layout.of(model, data)
+        if layout.target == "error" and plan.norm.name != "euclidean":
+            data = tables.in_euclidean_norm(examples, plan.seed, rows)
         if layout.target in peeking_sites(model, data):
             fields["problem"] = f"No error bar. {describe_peek([layout.target])}"
         if layout.shared and not fields["problem"]:
@@ -82,7 +84,6 @@ class Fitted(Featured):
             function=model,
             samples=samples,
             shape=shape,
-            norm=plan.norm or cls.norm,
             checksum=rehearsal.checksum(model, samples, shape),
             features=data.features if reads_solve else None,
         )
@@ -119,7 +120,7 @@ class Fitted(Featured):
 
         self.require_whole()
         assert self.function is not None
-        return Predictor(self.function, self.samples, self.seed, self.shape, self.norm == "energy")
+        return Predictor(self.function, self.samples, self.seed, self.shape, self.norm)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in self.__dict__.items() if name != "_predictor"}
@@ -127,8 +128,6 @@ class Fitted(Featured):
     def error_bar(self, solved: Solved) -> ErrorBar:
         if self.problem:
             return ErrorBar(Draws(np.ones((1, *solved.b.shape[1:]))))
-        if self.norm == "energy":
-            solved.method.matrix.require_symmetric("The energy norm", "Leave norm out.")
         found, shape = [self._predictor.predict(x) for x in solved.columns()], solved.b.shape[1:]
         sizes = xp.stack([one.sizes for one in found], -1).reshape(-1, *shape)
         valid = ~xp.isnan(sizes).any(axis=0)

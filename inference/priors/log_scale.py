@@ -12,6 +12,7 @@ from calsolve.inference.core.laws import Draws, ErrorBar, LogStudent
 from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.linalg.norms import NORMS
 from calsolve.linalg.tracing import xp
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ class LogScale(ExtraSolves):
 
     name: str = "log_scale"
     accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "scale_prior")
+    other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = 5
     least_k: ClassVar[int] = 2
 

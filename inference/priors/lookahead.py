@@ -16,6 +16,7 @@ from calsolve.linalg import checks
 from calsolve.linalg.deferred import Array, jax, jnp
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.monitors.lookahead import Increments, NextSteps
+from calsolve.linalg.norm_spec import ENERGY, NormSpec
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import Values, divide, magnitude, norm, root
 
@@ -70,7 +71,7 @@ class Lookahead(Calibration):
     """``k`` is the paper's d."""
 
     name: str = "lookahead"
-    norm: str = "energy"
+    norm_spec: NormSpec = ENERGY
     assumption: ClassVar[str] = (
         "k more steps remove nearly all of the error; when CG is slow, the interval is far too low"
     )

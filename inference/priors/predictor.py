@@ -1,6 +1,7 @@
 """A fitted model, compiled once, that predicts the error of one solve after another."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +15,12 @@ from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread, normalised
 from calsolve.inference.mcmc import conditioning, prediction, programs, rehearsal
 from calsolve.inference.mcmc.conditioning import Proposal
-from calsolve.inference.mcmc.layout import WrongModel
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.priors import tables
 from calsolve.inference.seeds import Seed
 from calsolve.linalg.batch import signature
-from calsolve.linalg.operators.base import Operator
+from calsolve.linalg.norm_spec import EUCLIDEAN
+from calsolve.linalg.norms import Norm
 from calsolve.linalg.pytree import static
 from calsolve.linalg.tracing import concrete_unless, on_device, on_host, require_concrete
 from calsolve.linalg.vectors import Values, magnitude
@@ -52,13 +53,13 @@ class Predictor:
     Args:
         samples: Posterior draws of the sites outside the plate.
         shape: n, m and the names of the features. n is ``None`` if it varies.
-        energy: Whether the error is measured in the energy norm.
+        norm: The name of the norm. A model of log ‖e‖ has learnt it from its data.
     """
 
     def __init__(
-        self, model: Prior, samples: Sites, seed: Seed, shape: list[Any], energy: bool
+        self, model: Prior, samples: Sites, seed: Seed, shape: list[Any], norm: str
     ) -> None:
-        self._seed, self._varied, self._energy = seed, shape[0] is None, energy
+        self._seed, self._varied = seed, shape[0] is None
         rows = {name: x[np.arange(COUNT) * len(x) // COUNT] for name, x in samples.items()}
         self._samples: Sites = on_device(rows)
         self._key, self._compiled = seeds.key(seed, "prediction"), dict[Hashable, Any]()
@@ -66,9 +67,8 @@ class Predictor:
         self.forecast, target = rehearsal.rehearse(model, rows, like)
         self._parts, self._vector = like._used(), target == "error"
         self._noise = conditioning.student_noise(COUNT, self.forecast.dimension)
-        if energy and not self._vector:
-            raise WrongModel(model, "predicts log ‖e‖, but norm='energy' needs the vector 'error'")
-        if not (self._parts or energy):  # now, so that later changes to globals do not reach it
+        self._measures = self._vector and norm != "euclidean"
+        if not (self._parts or self._measures):  # now, before any global that it reads can change
             self._program(self._trimmed(like), None)
 
     def predict(self, solved: Solved) -> Prediction:
@@ -79,41 +79,44 @@ class Predictor:
         """The model's own directions, if it is a model of the vector."""
         if not self._vector:
             return None
-        data, A = self._inputs(solved)
-        _, _, picks, proposal = self._predict(data, A)
+        data, norm = self._inputs(solved)
+        _, _, picks, proposal = self._predict(data, norm)
         draws = jax.tree.map(lambda x: x[picks], (self._samples, self._noise))
-        if self._program(data, A):
-            return _Modelled(draws, proposal, data, A, self._draw)
-        return _Modelled(draws, proposal, None, A, lambda _, *rest: self._draw(data, *rest))
+        if self._program(data, norm):
+            return _Modelled(draws, proposal, data, norm, self._draw)
+        return _Modelled(draws, proposal, None, norm, lambda _, *rest: self._draw(data, *rest))
 
-    def _inputs(self, solved: Solved) -> tuple[Experiment, Operator | None]:
-        data = self._trimmed(tables.of_solve(solved, self._seed))
-        return data, solved.method.matrix.operator if self._energy else None
+    def _inputs(self, solved: Solved) -> tuple[Experiment, Norm | None]:
+        """The model's data, and the norm in which to measure the vectors that it draws, if any."""
+        seen = replace(solved, norm_spec=EUCLIDEAN) if self._vector else solved
+        return self._trimmed(
+            tables.of_solve(seen, self._seed)
+        ), solved.norm if self._measures else None
 
     def _trimmed(self, data: Experiment) -> Experiment:
         """``data`` as plain arrays, with only the parts that the model uses."""
         data = data._with(self._parts)
         return data.replace(n=None, mean=None) if self._varied else data
 
-    def _predict(self, data: Experiment, A: Operator | None) -> Prediction:
-        if program := self._program(data, A):
-            return Prediction(*on_host(program(self._samples, data, A, self._key)))
+    def _predict(self, data: Experiment, norm: Norm | None) -> Prediction:
+        if program := self._program(data, norm):
+            return Prediction(*on_host(program(self._samples, data, norm, self._key)))
         require_concrete(
-            (data, A),
+            (data, norm),
             "The model calls NumPy on its data, or branches on them, so it cannot predict inside "
             "jit, vmap or grad. Write it with jax.numpy.",
         )
         with concrete_unless():
             found = programs.evaluate(
-                lambda x, key: self._run(x, data, A, key), self._samples, self._key
+                lambda x, key: self._run(x, data, norm, key), self._samples, self._key
             )
         return Prediction(*found)
 
-    def _program(self, data: Experiment, A: Operator | None) -> Callable[..., Any] | None:
+    def _program(self, data: Experiment, norm: Norm | None) -> Callable[..., Any] | None:
         """The code for any solve of this shape, or ``None`` if the model needs concrete data."""
-        if (kind := signature((data, A))) not in self._compiled:
+        if (kind := signature((data, norm))) not in self._compiled:
             # Zeros of the same shapes, since the values may belong to the caller's trace.
-            like = jax.tree.map(lambda x: np.zeros(np.shape(x), jnp.result_type(x)), (data, A))
+            like = jax.tree.map(lambda x: np.zeros(np.shape(x), jnp.result_type(x)), (data, norm))
             try:
                 with concrete_unless():
                     self._compiled[kind] = programs.jit(self._run, self._samples, *like, self._key)
@@ -128,11 +131,11 @@ class Predictor:
         shared, noise = row
         return self.forecast.draw(shared, data, proposal, noise, key)
 
-    def _run(self, samples: Sites, data: Experiment, A: Operator | None, key: Array) -> Prediction:
+    def _run(self, samples: Sites, data: Experiment, norm: Norm | None, key: Array) -> Prediction:
         def one(inputs: tuple[Any, Array]) -> tuple[Array, Array]:
             row, (key, other) = inputs[0], jax.random.split(inputs[1])
             site, log_weight = self._draw(data, row, proposal, key)
-            return jnp.exp(prediction.log_error(site, other, A=A)[0]), log_weight[0]
+            return jnp.exp(prediction.log_error(site, other, norm=norm)[0]), log_weight[0]
 
         proposal = self.forecast.propose(samples, data, key)
         room = max(BATCH_VALUES // data.n, 1) if self._vector and data.n else COUNT
@@ -150,12 +153,12 @@ class Predictor:
 
 
 class _Modelled(Spread):
-    """The directions of the vectors that a model draws. With ``A``, they have energy norm 1."""
+    """The directions of the vectors that a model draws, by default in the Euclidean norm."""
 
     draws: tuple[Sites, Values]
     proposal: Proposal
     data: Experiment | None
-    A: Operator | None
+    norm: Norm | None
     draw: Callable[..., tuple[Site, Array]] = static()
 
     def directions(self, key: Array, count: int) -> Array:
@@ -167,4 +170,4 @@ class _Modelled(Spread):
             return jnp.asarray(x / magnitude(x))
 
         x = lax.map(one, jax.random.split(key, count))
-        return normalised(x, (x * (x if self.A is None else (self.A @ x.T).T)).sum(axis=1))
+        return normalised(x, (self.norm or Norm()).of(x.T) ** 2)

@@ -1,11 +1,13 @@
 """Probes: with Aᵀy = z ~ N(0, I), the number yᵀr = zᵀe is exactly N(0, ‖e‖²), for any b.
 
+Other norms change only the law of z, as ``probe_design.py`` describes.
+
 For a complex error, z has standard normal real and imaginary parts and Aᴴy = z. The two parts of
 yᴴr are then independent readings with that same law, so k complex probes count as 2k real ones.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -13,19 +15,22 @@ from calsolve.inference import conjugate, seeds
 from calsolve.inference.core.calibration import Calibration, identity
 from calsolve.inference.core.directions import learn_directions
 from calsolve.inference.core.examples import known_solutions, rows
-from calsolve.inference.core.laws import ErrorBar, GammaRatio
+from calsolve.inference.core.laws import ErrorBar, GammaRatio, Widened
 from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread
+from calsolve.inference.priors.probe_design import DEFAULT_K, GUARD_K, Design, tolerance
 from calsolve.linalg import checks
 from calsolve.linalg.methods import adjoint
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.driver import run
-from calsolve.linalg.methods.solver import Stop
+from calsolve.linalg.methods.stop import Gauge, Stop
+from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
+from calsolve.linalg.norms import NORMS
 from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.tracing import confirmed, constant, refuted, xp
+from calsolve.linalg.tracing import concrete_unless, confirmed, constant, refuted, xp
 from calsolve.linalg.vectors import Mask, Values, along_rows, hypot, is_complex, norm
 
 if TYPE_CHECKING:
@@ -33,7 +38,6 @@ if TYPE_CHECKING:
 
     from calsolve.models import Experiment
 
-DEFAULT_K = 8
 FORWARD_PRODUCTS = 8
 """How many products test an operator's transpose."""
 WITNESSES = 3
@@ -42,16 +46,12 @@ WITNESSES = 3
 STOPPING_LEVEL = 0.99
 """The level that ends an iteration. Checking at every step gives the probes many chances to read
 low, so stopping at 95% would miss the tolerance more than one time in twenty."""
+_FEW_OUTPUTS = (
+    " With so few outputs you can have the error of each one itself, for no more work: it is Yᵀr, "
+    "where AᵀY = Bᵀ and r is the residual."
+)
 EXAMPLES = 16
 """How many solutions a sampler is asked for."""
-
-
-def tolerance(k: int) -> float:
-    """The residual ρ that a probe may leave. It moves the probe's reading by ‖ρ‖‖e‖ at most.
-
-    A few readings can all be small by chance, so fewer probes must be more accurate.
-    """
-    return 0.05 * min(k / DEFAULT_K, 1) ** 2
 
 
 def default_budget(n: int) -> int:
@@ -65,14 +65,17 @@ class Probes(Calibration):
 
     ``rounding`` has two rows, which weigh the entries of x and of b by how far rounding in
     b − Ax moves a reading. ``examples`` holds typical solutions, one per row, or is ``None``.
+    For outputs, ``guard`` holds Euclidean probes, and the residuals move the norm of all the
+    readings by at most ``leak`` times the Euclidean norm of the error.
     """
 
     name: str = "probes"
     assumption: ClassVar[str] = "your prior on the scale, or your point estimate of it, is right"
     stopping_note: ClassVar[str] = (
         "The solve stopped on its own error bound, so the coverage of that bound is measured and "
-        "not exact. For an exact one, call certify with no calibration."
+        "not exact. For an exact one, call certify with new probes."
     )
+    other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = DEFAULT_K
     serves_any_iterate: ClassVar[bool] = True
     sees_rounding: ClassVar[bool] = True
@@ -91,6 +94,8 @@ class Probes(Calibration):
     point: str | None
     scale_prior: "Distribution | None"
     sampler: SamplerOptions | None = None
+    guard: "Probes | None" = None
+    leak: float = 0.0
 
     @staticmethod
     def model(data: "Experiment", plan: Plan) -> None:
@@ -104,32 +109,34 @@ class Probes(Calibration):
 
     @classmethod
     def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
-        matrix, M, parts = method.matrix, method.preconditioner, 1 + method.matrix.is_complex
+        matrix, parts = method.matrix, 1 + method.matrix.is_complex
         k = plan.k or cls.default_k // parts
         checks.require_memory(8 * parts * k * matrix.n, f"Solving for {k:,} probes", "Lower k.")
-        z = matrix.project(
-            seeds.probe_vectors(plan.seed, "probes", (matrix.n, k), matrix.is_complex)
-        )
-        budget, limit = plan.probe_steps or default_budget(matrix.n), tolerance(parts * k)
-        found = adjoint.solve(matrix, M, z, limit, budget, plan.probe_solver)
-        problem = None
-        if refuted(found.residual_norms <= limit):
-            problem = _missed(found, limit, budget, plan)
-        if matrix.original.entries is None and not problem:
-            found, problem = _verified_forward(matrix, found, limit, plan)
+        z, accuracy = Design.of(plan.norm, matrix, k, plan.seed)
+        budget, guard, leak = plan.probe_steps or default_budget(matrix.n), None, 0.0
+        found, problem = _solved(method, z, accuracy, budget, plan)
+        weights = accuracy.weighted(np.ones((1, 1)))
+        allowed = accuracy.limit / adjoint.AIM
+        if plan.norm.name == "outputs" and not problem:
+            guard = cls.learn(method, steps, guard_plan(plan, parts))
+            allowed = 2 * max(float(found.residual_norms.max()), accuracy.aim)
+            leak, problem = float(np.sqrt(k) * allowed / weights.min()), guard.problem
         signs = 2 * seeds.generator(0, "signs").integers(2, size=z.shape, dtype=np.int8) - 1
         rounding = [norm(matrix.adjoint_times(signs * found.y).T), norm(found.y.T)]
         y, images = (x[:, :WITNESSES].copy() for x in (found.y, z))
         return cls(
             **identity(matrix),
-            witness=None if problem else Witness(y, images, np.full((1, 1), 0.8 / limit)),
+            witness=None if problem else Witness(y, images, weights / allowed),
+            norm_spec=plan.norm,
+            guard=guard,
+            leak=leak,
             seed=plan.seed,
             k=k,
             problem=problem,
             vectors=found.y.T.conj().copy(),
             residual_norms=found.residual_norms,
             rounding=xp.stack(rounding) / np.sqrt(parts * k),
-            examples=_examples(method, plan, budget),
+            examples=None if guard else _examples(method, plan, budget),
             alpha=plan.alpha,
             beta=plan.beta,
             point=plan.point,
@@ -143,18 +150,20 @@ class Probes(Calibration):
 
     @property
     def remark(self) -> str:
+        few = (B := self.norm_spec.fingerprint) and len(B.product) <= self.k
         return (
             "Coverage is over the draw of the probes: solves that share them can miss together. "
             "For 19 seeds in 20, error_bound(0.999) holds for at least 98% of such solves."
-        )
+        ) + _FEW_OUTPUTS * bool(self.guard and few)
 
     def fits(self, matrix: Matrix) -> Mask:
         if self.fingerprint is None or (matrix.digest and self.fingerprint.digest):
             return super().fits(matrix)
         # If A is ill-conditioned, a change far too small to show in any row can move a reading.
         change = matrix.fingerprint.product - self.fingerprint.product
-        unmoved: Mask = norm(self.vectors @ change) <= 0.01 * np.sqrt(self.k)
-        return super().fits(matrix) & unmoved
+        typical = norm(self.vectors @ self.fingerprint.product) / norm(fixed_vector(matrix.n, 1))
+        unmoved: Mask = norm(self.vectors @ change) <= 0.01 * typical
+        return super().fits(matrix) & unmoved & (self.guard is None or self.guard.fits(matrix))
 
     def _readers(self, like: Values) -> tuple[Values, int]:
         """The rows that read a residual of this type, and how many real readings they give.
@@ -179,29 +188,38 @@ class Probes(Calibration):
         # The floor takes the rows to round independently. If all round alike, it is √n too low.
         if not confirmed(np.sqrt(matrix.n) * floor <= size / 10):
             size = norm(self.observe(_dithered_residual(solved)))
-        count = self._readers(solved.b)[1]
+        guard = self.guard.error_bar(solved) if self.guard else None
+        return self.bar_from(size, floor, self._readers(solved.b)[1], guard)
+
+    def bar_from(self, size: Values, floor: Values, count: int, guard: ErrorBar | None) -> ErrorBar:
+        """The error bar from ``count`` real readings of norm ``size``, and from the guard's bar."""
         if self.scale_prior is None or self.problem:
             law = GammaRatio.of(
                 conjugate.update(self.alpha, self.beta, count, size), None, self.point
             )
-            limit = tolerance(self._readers(self.vectors)[1])
-            return ErrorBar(law, floor, self.residual_norms.max() <= limit)
+            valid = self.residual_norms.max() <= tolerance(self._readers(self.vectors)[1])
+            if guard is None:
+                return ErrorBar(law, floor, valid)
+            error = cast(GammaRatio, guard.law)
+            slack = error.replace(unit=self.leak / np.sqrt(2) * (error.unit + 2 * guard.floor))
+            return ErrorBar(Widened(law, slack), floor, valid & guard.valid)
         from calsolve.inference.mcmc import scale as sampled  # NumPyro is slow to import
 
         size = xp.where(size + floor > 0, hypot(size, floor), 1.0)
         bar = sampled.scale_bar(self.scale_prior, count, size, None, self.seed, self.sampler)
         return bar._replace(floor=floor)
 
-    def stopping_rule(self, stop: Stop, b: Values) -> Stop:
+    def gauge(self, b: Values) -> Gauge:
         if self.scale_prior is not None:
             raise ValueError("error_tol needs a conjugate prior. Use alpha and beta, or neither.")
-        assert stop.error_tol is not None
         probes, count = self._readers(b)
-        unit = conjugate.ScalePosterior(self.alpha + count / 2, 1.0)
-        root_beta = stop.error_tol / GammaRatio.of(unit, None, self.point).quantile(STOPPING_LEVEL)
-        if self.beta:
-            root_beta = np.sqrt(np.maximum(root_beta**2 - self.beta, 0))
-        return stop.replace(probes=probes, reading_tol=np.sqrt(2) * root_beta)
+        unit = conjugate.ScalePosterior(self.alpha + count / 2, np.sqrt(0.5))
+        gain = float(GammaRatio.of(unit, None, self.point).quantile(STOPPING_LEVEL))
+        if self.guard:  # twice the slack of the 95% bound, as it adds in quadrature here
+            rows, count = self.guard._readers(b)
+            law = GammaRatio.of(conjugate.update(0, 0, count, 2 * self.leak), None, None)
+            probes = xp.concatenate([probes, law.quantile(1 - 0.05 * Widened.SHARE) * rows])
+        return Gauge(gain, probes, float(np.sqrt(2 * self.beta)) or None)
 
     def spread(self, solved: Solved) -> Spread:
         examples = self.vectors if self.examples is None else self.examples
@@ -219,9 +237,42 @@ def _dithered_residual(solved: Solved) -> Values:
     return solved.run.residual + constant(again - r)
 
 
-def spare_probes(matrix: Matrix) -> Probes:
-    """Probes for a matrix whose user chose another calibration. Use with ``matrix.once``."""
+def spare_probes(method: Method, norm: NormSpec = EUCLIDEAN) -> Probes:
+    """Probes for a solve whose user chose another calibration. Euclidean ones are kept."""
+    if norm.name == "euclidean":
+        return method.matrix.once(_euclidean_probes)
+    with concrete_unless(method.solver):
+        return Probes.learn(method, 1, Plan(norm=norm))
+
+
+def _euclidean_probes(matrix: Matrix) -> Probes:
     return Probes.learn(MethodSpec(None, 1).bind(matrix), 1, Plan())
+
+
+def guard_plan(plan: Plan, parts: int = 1) -> Plan:
+    """The plan for the Euclidean probes beside those for outputs. A complex one has two parts."""
+    return plan._replace(
+        norm=EUCLIDEAN,
+        k=GUARD_K // parts,
+        seed=seeds.derived(plan.seed, "guard"),
+        alpha=0.0,
+        beta=0.0,
+        point=None,
+        scale_prior=None,
+    )
+
+
+def _solved(
+    method: Method, z: Values, accuracy: adjoint.Accuracy, budget: int, plan: Plan
+) -> tuple[adjoint.Adjoint, str | None]:
+    """The solutions of Aᴴy = z, and why they cannot serve as probes, if they cannot."""
+    matrix = method.matrix
+    found = adjoint.solve(matrix, method.preconditioner, z, accuracy, budget, plan.probe_solver)
+    if refuted(found.residual_norms <= accuracy.limit):
+        return found, _missed(found, accuracy.limit, budget, plan)
+    if matrix.original.entries is None:
+        return _verified_forward(matrix, found, accuracy, plan)
+    return found, None
 
 
 def _missed(found: adjoint.Adjoint, limit: float, budget: int, plan: Plan) -> str:
@@ -239,12 +290,12 @@ def _missed(found: adjoint.Adjoint, limit: float, budget: int, plan: Plan) -> st
 
 
 def _verified_forward(
-    matrix: Matrix, found: adjoint.Adjoint, limit: float, plan: Plan
+    matrix: Matrix, found: adjoint.Adjoint, accuracy: adjoint.Accuracy, plan: Plan
 ) -> tuple[adjoint.Adjoint, str | None]:
     """Add to each residual what an operator's transpose hides, and complain if that is too much."""
     v = seeds.normal(plan.seed, "transpose", (matrix.n, FORWARD_PRODUCTS))
-    hidden = adjoint.transpose_error(matrix, found.y, v)
-    sizes = xp.where(hidden <= limit / 2, found.residual_norms, limit + hidden)
+    hidden, limit = adjoint.transpose_error(matrix, found.y, accuracy.weighted(v)), accuracy.limit
+    sizes = xp.maximum(found.residual_norms, 2 * hidden)
     problem = (
         "No guarantee and no error bar: along the probes, the operator and its transpose disagree. "
         "rmatvec may be slightly wrong, or missing from an operator that is not quite symmetric, "

@@ -6,7 +6,6 @@ from typing import ClassVar, Self
 import numpy as np
 
 from calsolve.inference import seeds
-from calsolve.inference.conjugate import energy_norm
 from calsolve.inference.core.calibration import Calibration, identity
 from calsolve.inference.core.laws import Bracket, ErrorBar
 from calsolve.inference.core.plan import Plan
@@ -14,12 +13,13 @@ from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.probes import default_budget
 from calsolve.linalg.methods import certificate
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.solver import Stop
+from calsolve.linalg.methods.stop import Gauge
 from calsolve.linalg.monitors.radau import GaussRadau
+from calsolve.linalg.norm_spec import ENERGY, NormSpec
 from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.tracing import constant, refuted, require_concrete, xp
-from calsolve.linalg.vectors import Mask, Values, along_rows, norm
+from calsolve.linalg.vectors import Mask, Values, along_rows, energy_norm, norm
 
 RISK = 0.005
 """The chance that a certified μ is too large."""
@@ -33,9 +33,10 @@ class Radau(Calibration):
     """
 
     name: str = "radau"
-    norm: str = "energy"
+    norm_spec: NormSpec = ENERGY
     assumption: ClassVar[str] = "lambda_min is below every eigenvalue"
-    accepts: ClassVar[tuple[str, ...]] = ("lambda_min", "norm")
+    accepts: ClassVar[tuple[str, ...]] = ("lambda_min",)
+    other_norms: ClassVar[tuple[str, ...]] = ("euclidean",)
     needs_definite: ClassVar[bool] = True
     sees_rounding: ClassVar[bool] = True
     has_complex_form: ClassVar[bool] = True
@@ -53,7 +54,7 @@ class Radau(Calibration):
     @classmethod
     def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
         matrix, M, mu = method.matrix, method.preconditioner, plan.lambda_min
-        euclidean, weights = plan.norm == "euclidean", _diagonal(M)
+        euclidean, weights = plan.norm.name == "euclidean", _diagonal(M)
         needs = {"MA": mu is None, "A": euclidean and weights is None}
         require_concrete(
             (method.solver, plan.seed) if any(needs.values()) else (),
@@ -85,7 +86,7 @@ class Radau(Calibration):
             witness=next((one.witness for one in found.values()), None),
             preconditioner=None if M is None else M.fingerprint,
             preconditioner_witness=None if M is None else _witness(matrix, M.original),
-            norm=plan.norm or cls.norm,
+            norm_spec=plan.norm,
             seed=plan.seed,
             k=len(found),
             problem=None if mu > 0 and least > 0 else problem,
@@ -143,9 +144,8 @@ class Radau(Calibration):
     def attach_monitor(self, method: Method) -> Method:
         return method.watched_by(GaussRadau(self.lambda_min or 1.0))
 
-    def stopping_rule(self, stop: Stop, b: Values) -> Stop:
-        assert stop.error_tol is not None
-        return stop.replace(reading_tol=stop.error_tol / self.stretch)
+    def gauge(self, b: Values) -> Gauge:
+        return Gauge(self.stretch)
 
     def _bounds(self, solved: Solved) -> tuple[Values, Values]:
         """CG's bounds, widened by the gap between its recurred residual and the true one."""

@@ -9,6 +9,7 @@ from calsolve.inference.core.laws import Draws, ErrorBar
 from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.linalg.norms import NORMS
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import Values
 
@@ -32,6 +33,7 @@ class Rank(ExtraSolves):
         f"{ExtraSolves.assumption}; a 90% interval is unbounded unless k is at least 19"
     )
     accepts: ClassVar[tuple[str, ...]] = ("k", "solutions")
+    other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = 19
 
     @classmethod

@@ -1,6 +1,7 @@
 """From solves to the data of a model. This loads NumPyro, so plain solves do not import it."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.lookahead import Lookahead
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.seeds import Seed
+from calsolve.linalg.norm_spec import EUCLIDEAN
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.tracing import concrete_unless, is_traced, on_host, xp
@@ -38,7 +40,7 @@ class Observations(NamedTuple):
 
         features = solved.features
         return Observations(
-            None if error is None else xp.log(xp.maximum(xp.atleast_1d(norm(error)), 1e-300)),
+            None if error is None else _logs(solved.norm.of(error)),
             None if error is None else rows(error),
             rows(solved.run.x),
             xp.atleast_1d(solved.run.residual_norm),
@@ -46,6 +48,10 @@ class Observations(NamedTuple):
             tuple(features),
             int(solved.method.solver.dimension(np.asarray(solved.cap))),
         )
+
+
+def _logs(sizes: Values) -> Values:
+    return xp.log(xp.maximum(xp.atleast_1d(sizes), 1e-300))
 
 
 def assemble(
@@ -90,6 +96,14 @@ def of_examples(
     return assemble(rows, lambda: (example.solved for example in examples.solve()), seed)
 
 
+def in_euclidean_norm(examples: Examples, seed: Seed, rows: list[Observations]) -> Experiment:
+    """The same data for a model of the error vector, which does not depend on the user's norm."""
+    rows = [row._replace(log_error=_logs(norm(xp.asarray(row.error).T))) for row in rows]
+    return assemble(
+        rows, lambda: (replace(x.solved, norm_spec=EUCLIDEAN) for x in examples.solve()), seed
+    )
+
+
 def rows_of(example: Example) -> Observations:
     """What a model's data needs of one example."""
     return Observations.of(example.solved, example.error)
@@ -122,18 +136,18 @@ def _coefficients(solved: Solved, seed: Seed) -> list[Values]:
     return [step @ V for step, V in zip(steps, _bases(solved, seed), strict=True)]
 
 
-def _last_probes(matrix: Matrix) -> dict[str, Probes]:
-    """A home for a matrix's latest probes, by their seed, so that later solves can share them."""
+def _last_probes(matrix: Matrix) -> dict[object, Probes]:
+    """A home for a matrix's latest probes, by seed and norm, for later solves to share."""
     return {}
 
 
 def _readings(solved: Solved, seed: Seed) -> Values:
     method = solved.method
     kept = {} if is_traced(method.solver, seed) else method.matrix.once(_last_probes)
-    if (key := str(seed)) not in kept or kept[key].problem:
+    if (key := (str(seed), solved.norm_spec)) not in kept or kept[key].problem:
         kept.clear()
         with concrete_unless(method.solver, seed):
-            kept[key] = Probes.learn(method, 0, Plan(seed=seed))
+            kept[key] = Probes.learn(method, 0, Plan(seed=seed, norm=solved.norm_spec))
     probes = kept[key]
     if probes.problem:
         raise ValueError(probes.problem)

@@ -8,7 +8,8 @@ from calsolve.inference.core.solved import ADVICE, Solved, Status
 from calsolve.inference.priors.probes import spare_probes
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.running import meets
-from calsolve.linalg.methods.solver import Flag, Stop
+from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.norm_spec import EUCLIDEAN
 from calsolve.linalg.tracing import exported, is_traced, on_host, refuted, xp
 from calsolve.linalg.vectors import Mask, divide
 
@@ -25,7 +26,7 @@ _NOT_NULL = (
 )
 _MISLEADING = (
     "The residual meets the tolerance, but the error is still about {:.0%} of the solution. A is "
-    "ill-conditioned or badly scaled; use error_tol to stop on the error."
+    "ill-conditioned or badly scaled; use error_rtol or error_tol to stop on the error."
 )
 _SETTLED = (
     "The system is solved to rounding level, where this model has nothing to say. The upper bound "
@@ -43,11 +44,7 @@ def conclude(
     """Put an error bar on a solve. ``applies`` may be a traced verdict on the calibration."""
     bar = _error_bar(solved, calibration, applies)
     notes = [*remarks, *([bar.problem] if bar.problem else calibration.notes)]
-    doubts = (
-        [calibration.stopping_note]
-        if stop.error_tol is not None and calibration.stopping_note
-        else []
-    )
+    doubts = [calibration.stopping_note] if stop.limits_error and calibration.stopping_note else []
     if (precision := solved.method.matrix.precision) > INEXACT:
         doubts.append(_INEXACT.format(precision))
     singular = solved.method.matrix.nullspace_is_exact
@@ -65,7 +62,9 @@ def conclude(
         and stop.rtol
         and stop.rtol <= 1e-3
     ):
-        size = solved.run.x_norm
+        size = (
+            solved.run.x_norm if calibration.norm == "euclidean" else solved.norm.of(solved.run.x)
+        )
         share = divide(bar.lower(bar.law.quantile(0.5)), size, size > 0).max()
         doubts += [_MISLEADING.format(share)] * bool(share > max(0.01, 100 * stop.rtol))
     return Posterior(solved, on_host(bar), exact, calibration, status, (*notes, *doubts))
@@ -84,12 +83,10 @@ def _error_bar(solved: Solved, calibration: Calibration, applies: Mask) -> Error
     )
     if calibration.sees_rounding or is_traced(run, bar):
         return bar
-    return (
-        _settle(solved, bar, calibration.norm) if np.any(solved.at_rounding_level & ~zero) else bar
-    )
+    return _settle(solved, bar) if np.any(solved.at_rounding_level & ~zero) else bar
 
 
-def _settle(solved: Solved, bar: ErrorBar, norm: str) -> ErrorBar:
+def _settle(solved: Solved, bar: ErrorBar) -> ErrorBar:
     """Bound the columns that are solved to rounding level by probes, in place of the model.
 
     A tiny residual alone would not do: the error can be the condition number times larger.
@@ -97,10 +94,11 @@ def _settle(solved: Solved, bar: ErrorBar, norm: str) -> ErrorBar:
     matrix, run, done = solved.method.matrix, solved.run, solved.at_rounding_level
     if matrix.adjoint is None:
         return bar
-    probes = matrix.once(spare_probes)
+    is_energy = solved.norm_spec.name == "energy"
+    probes = spare_probes(solved.method, EUCLIDEAN if is_energy else solved.norm_spec)
     check = probes.error_bar(solved)
     bound = check.law.quantile(0.999) + check.floor
-    if norm == "energy":  # eᵀAe ≤ ‖e‖‖r‖
+    if is_energy:  # eᵀAe ≤ ‖e‖‖r‖
         residual = run.residual_norm + 4 * matrix.precision * (
             matrix.gain * run.x_norm + run.b_norm
         )

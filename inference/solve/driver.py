@@ -14,18 +14,18 @@ from calsolve.inference.core.plan import Plan, Prior, PriorOptions, lists_option
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.system import System
 from calsolve.inference.priors import CALIBRATIONS
-from calsolve.inference.priors.choice import choose
+from calsolve.inference.priors.choice import choose, in_norm
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.conclusion import conclude
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.running import run_until, switch_if_indefinite
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, MethodSpec
-from calsolve.linalg.methods.solver import Stop
+from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.operators.matrix import Matrix, Tally
 from calsolve.linalg.operators.preconditioner import as_preconditioner
 from calsolve.linalg.tracing import concrete_unless, refuted, require_concrete
-from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
+from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, NormLike, PreconditionerLike
 from calsolve.linalg.vectors import EPS, Mask, is_complex
 
 DEFAULT_RTOL = 1e-5
@@ -38,12 +38,15 @@ def solve(
     *,
     method: MethodLike | None = None,
     steps: int | None = None,
-    calibration: str | Prior | Calibration = "probes",
+    calibration: str | Prior | Calibration | None = "probes",
     x0: ArrayLike | None = None,
     preconditioner: PreconditionerLike | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     error_tol: float | None = None,
+    error_rtol: float | None = None,
+    norm: NormLike | None = None,
+    outputs: MatrixLike | None = None,
     reorthogonalize: bool = False,
     restart: int | None = None,
     seed: Seed = 0,
@@ -62,9 +65,9 @@ def solve(
         steps: The most steps to take. Given alone, exactly that many run, unless the system is
             solved first. The default is 10n.
         calibration: The name of a statistical model, a NumPyro model of your own, or the result
-            of :func:`calibrate`, whose null space is then the default. So are its method,
+            of :func:`calibrate`, whose norm and null space are then the default. So are its method,
             steps and "jacobi" preconditioner, if it serves no others. Its random draws are made,
-            so ``seed`` cannot change them.
+            so ``seed`` cannot change them. ``None`` gives the bare solve, with no error bar.
         x0: The starting guess. The default is zero.
         preconditioner: An approximation to A⁻¹, of any kind that ``A`` may be; a SuperLU object
             from ``spilu``; or "jacobi".
@@ -73,6 +76,11 @@ def solve(
         error_tol: Stop once the 95% bound on ‖x* − x‖ is below this, with a margin for having
             checked at every step. It needs a calibration that bounds the error at every step,
             as "probes", "radau" and "adaptive" do. With ``rtol`` or ``atol``, both must be met.
+        error_rtol: The same, as a fraction of ‖x*‖. With ``error_tol``, the looser one decides.
+        norm: The norm of the error: "euclidean", "energy" for √(eᵀAe), or for √(eᵀMe) a symmetric
+            positive definite M or a vector of weights. The default is the calibration's own.
+        outputs: A matrix, operator or linear JAX function B of any shape, to measure the error as
+            ‖Be‖ instead. ``post.outputs`` is then B times the iterate.
         reorthogonalize: Keep CG's residuals orthogonal, at the cost of storing them.
         restart: Restart GMRES after this many steps. By default it restarts only when it runs to
             a tolerance, after 30 to 500 steps as memory allows.
@@ -95,15 +103,20 @@ def solve(
     """
     spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
     plan = choose(calibration, Plan.of(spec, seed, options, A))
-    stop, remarks = _tolerances(rtol, atol, error_tol, plan), _on_unused_seed(plan)
+    given = Stop.of(0, rtol=rtol, atol=atol, error_tol=error_tol, error_rtol=error_rtol)
+    stop, remarks = (
+        _checked(given, plan, DEFAULT_RTOL if rtol is None else EPS),
+        _on_unused_seed(plan),
+    )
     with Tally() as tally:
         system = System.of(A, b, x0, plan.spec)
+        plan = in_norm(plan, norm, outputs, system.matrix.n)
         bound, valid = _bind(system, plan, stop)
         plan, stop = plan._replace(x0=system.x0), stop.replace(steps=bound.steps)
         # One that is learnt from solves like this one has to wait for the steps that are taken.
         learnt = plan.ready or (None if plan.kind.per_method else plan.learn(bound))
-        if learnt and learnt.problem and stop.error_tol is not None:  # there is no bound to meet
-            stop = stop.replace(rtol=stop.rtol or DEFAULT_RTOL, error_tol=None)
+        if learnt and learnt.problem and stop.limits_error:  # there is no bound to meet
+            stop = stop.replace(rtol=stop.rtol or DEFAULT_RTOL, error_tol=None, error_rtol=None)
         with concrete_unless(bound.solver, system.b, plan.arrays):
             solved, notes = _run(system, bound, stop, plan, learnt)
             learnt = _fitted_to(solved, plan, learnt, stop)
@@ -121,6 +134,8 @@ def certify(
     calibration: Calibration | None = None,
     seed: Seed = 0,
     nullspace: ArrayLike | None = None,
+    norm: NormLike | None = None,
+    outputs: MatrixLike | None = None,
 ) -> Posterior:
     """Put an error bar on an approximate solution ``x`` from any solver, by probes.
 
@@ -129,7 +144,7 @@ def certify(
             own ``probe_solver``. ``x`` must have been computed without them.
         seed: The seed for eight new probes, if there is no calibration. They are independent
             of those that ``solve`` and ``calibrate`` draw from the same seed.
-        nullspace: As for :func:`solve`.
+        nullspace, norm, outputs: As for :func:`solve`.
 
     >>> low, high = certify(np.eye(2), [1.0, 0.0], [1.0, 0.5]).error_interval(0.999)
     >>> low < 0.5 < high
@@ -145,7 +160,15 @@ def certify(
         seed if calibration else seeds.derived(seed, "certify"),
     )
     return solve(
-        A, b, x0=x, steps=0, calibration=calibration or "probes", seed=own, nullspace=nullspace
+        A,
+        b,
+        x0=x,
+        steps=0,
+        calibration=calibration or "probes",
+        seed=own,
+        nullspace=nullspace,
+        norm=norm,
+        outputs=outputs,
     )
 
 
@@ -161,24 +184,16 @@ def _on_unused_seed(plan: Plan) -> tuple[str, ...]:
     return (note,)
 
 
-def _tolerances(
-    rtol: float | None, atol: float | None, error_tol: float | None, plan: Plan
-) -> Stop:
-    """The checked tolerances, with the default if nothing else would end the solve."""
-    given = {"rtol": rtol, "atol": atol, "error_tol": error_tol}
-    relative, absolute, error = (
-        x if x is None else checks.non_negative(name, x) for name, x in given.items()
-    )
-    if error is not None and not plan.kind.can_stop():
+def _checked(stop: Stop, plan: Plan, default_rtol: float) -> Stop:
+    """Tolerances that the calibration can check, or the default if nothing would end the solve."""
+    if stop.limits_error and not plan.kind.can_stop():
         able = ", ".join(repr(name) for name, kind in CALIBRATIONS.items() if kind.can_stop())
+        asked = "error_rtol" if stop.error_tol is None else "error_tol"
         raise ValueError(
-            f"error_tol needs a bound that holds at every step, and {plan.name!r} has none. "
+            f"{asked} needs a bound that holds at every step, and {plan.name!r} has none. "
             f"These have: {able}."
         )
-    stop = Stop(0, relative or None, absolute or None, error)
-    if stop.has_tolerance or plan.spec.has_length:
-        return stop
-    return Stop(0, DEFAULT_RTOL if rtol is None else EPS)
+    return stop if stop.has_tolerance or plan.spec.has_length else Stop(0, default_rtol)
 
 
 def _bind(system: System, plan: Plan, stop: Stop) -> tuple[Method, Mask]:
@@ -216,7 +231,7 @@ def _run(
     """The finished solve, and a note if the default method had to be changed."""
 
     def attempt(method: Method) -> Solved:
-        return run_until(method, system, stop, learnt)
+        return run_until(method, system, stop, plan.norm, learnt)
 
     if method.is_complex or is_complex(system.x0):
         system = dataclasses.replace(system, b=system.b.astype(complex))

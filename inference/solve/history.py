@@ -12,17 +12,20 @@ from calsolve.inference.solve.conclusion import conclude
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.linalg import checks
 from calsolve.linalg.methods.refinement import with_iterate
-from calsolve.linalg.methods.solver import Flag, Run, Stop
+from calsolve.linalg.methods.solver import Run
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.monitors.snapshots import Snapshots
+from calsolve.linalg.norm_spec import EUCLIDEAN
 from calsolve.linalg.types import ArrayLike
-from calsolve.linalg.vectors import Values, norm
+from calsolve.linalg.vectors import Values
 
 POINTS = 25
 
 
 class History(NamedTuple):
-    """One row per step count, and one column per right-hand side."""
+    """One row per step count, and one column per right-hand side, in the norm of that name."""
 
+    norm: str
     steps: Values
     low: Values
     high: Values
@@ -30,22 +33,27 @@ class History(NamedTuple):
 
 
 def history(post: Posterior, level: float, truth: ArrayLike | None = None) -> History:
-    """Euclidean intervals from shorter runs of the same solve.
+    """Intervals from shorter runs of the same solve.
 
     They come from probes whatever the posterior's calibration, since only probes serve every step.
+    Those that must be solved for now are Euclidean, unless the user gave a matrix for the norm.
     """
     solved, probes = post._solved, post.calibration
+    post.error_bound()  # which refuses a solve that has no calibration
     solved.method.require_unchanged()
     if not probes.serves_any_iterate:
-        probes = solved.method.matrix.once(spare_probes)
+        probes = spare_probes(
+            solved.method, EUCLIDEAN if post.norm == "energy" else probes.norm_spec
+        )
+        solved = replace(solved, norm_spec=probes.norm_spec)
     steps = np.unique(np.linspace(0, post.steps, POINTS).round().astype(int))
     exact = None if truth is None else checks.initial_guess(truth, solved.b, "truth")
     rows = []
     for m, run in zip(steps.tolist(), _shorter_runs(solved, steps.tolist()), strict=True):
         low, high = conclude(replace(solved, cap=m, run=run), probes, Stop(m)).error_interval(level)
-        rows.append([low, high, high if exact is None else norm(exact - run.x)])
+        rows.append([low, high, high if exact is None else solved.norm.of(exact - run.x)])
     low, high, error = np.array(rows).reshape(len(steps), 3, -1).swapaxes(0, 1)
-    return History(steps, low, high, None if exact is None else error)
+    return History(probes.norm, steps, low, high, None if exact is None else error)
 
 
 def _shorter_runs(solved: Solved, steps: list[int]) -> Iterator[Run]:

@@ -12,16 +12,17 @@ from calsolve.inference.core.examples import size_from
 from calsolve.inference.core.plan import Plan, Prior, PriorOptions, lists_options
 from calsolve.inference.experiments import family
 from calsolve.inference.experiments.family import Family
-from calsolve.inference.priors.choice import choose
+from calsolve.inference.priors.choice import choose, in_norm
 from calsolve.inference.progress import reporting
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.operators.matrix import Tally
+from calsolve.linalg.operators.matrix import Matrix, Tally
 from calsolve.linalg.types import (
     ArrayLike,
     MatrixLike,
     MethodLike,
+    NormLike,
     PreconditionerLike,
 )
 
@@ -40,6 +41,8 @@ def calibrate(
     seed: Seed = 0,
     n: int | None = None,
     nullspace: ArrayLike | None = None,
+    norm: NormLike | None = None,
+    outputs: MatrixLike | None = None,
     **options: Unpack[PriorOptions],
 ) -> Calibration:
     """Learn the scale of the error once, for any number of solves with this matrix or family.
@@ -70,8 +73,8 @@ def calibrate(
             posterior then has a ``quantity``. To be used under ``jit``, it must be traceable.
         lambda_min: For "radau": a lower bound on the eigenvalues of A, or with a preconditioner M,
             on those of MA. By default one is certified, by a solve with a random right-hand side.
-        norm: "energy" or "euclidean". It is for "radau", where the default is "energy", and for
-            a model of your own that predicts the error vector.
+        norm, outputs: As for :func:`solve`. The calibration remembers them. "radau" takes "energy",
+            its default, or "euclidean"; the paper's priors and "adaptive" have one norm each.
         features: For "regression" or a model of your own: a function from a system's A and b to
             further features, such as the log of a noise level. It is called for every example
             and every later solve. To be used under ``jit``, it must be traceable.
@@ -84,6 +87,8 @@ def calibrate(
     """
     spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
     plan = choose(calibration, Plan.of(spec, seed, options, A))
+    if calibration is None:
+        raise TypeError("calibration=None has nothing to learn. Pass it to solve.")
     if plan.ready:
         raise TypeError(
             "calibration must be a name or a model. This one is ready: pass it to solve."
@@ -94,19 +99,20 @@ def calibrate(
         )
     with reporting(f"calibrating {plan.name}"), Tally() as tally:
         if isinstance(A, Family):
+            plan = in_norm(plan, norm, outputs, n)
             prepare = functools.partial(plan.kind.prepare, k=plan.k)
             learnt = plan.kind.learn_from(family.examples(A, plan, prepare, x0), plan)
         else:
-            learnt = _on_matrix(A, n, x0, plan)
+            matrix = plan.spec.matrix(A, size_from(n, x0, plan.solutions, plan.spec))
+            learnt = _on_matrix(matrix, x0, in_norm(plan, norm, outputs, matrix.n))
     if learnt.problem:
         warnings.warn(learnt.problem, RuntimeWarning, stacklevel=2)
     return dataclasses.replace(learnt, products=tally.products)
 
 
-def _on_matrix(A: MatrixLike, n: int | None, x0: ArrayLike | None, plan: Plan) -> Calibration:
+def _on_matrix(matrix: Matrix, x0: ArrayLike | None, plan: Plan) -> Calibration:
     """Calibrate for one matrix, with the method that a solve would end up using."""
     kind, spec = plan.kind, plan.spec._replace(has_tolerance=not plan.kind.per_method)
-    matrix = spec.matrix(A, size_from(n, x0, plan.solutions, spec))
     if x0 is not None:
         plan = plan._replace(x0=checks.system_vectors("x0", x0, matrix.n))
     method = spec.bind(matrix)

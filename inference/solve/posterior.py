@@ -1,6 +1,6 @@
 """The result of a solve: the iterate, and what is known of its error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,9 +12,13 @@ from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar, Law
 from calsolve.inference.core.solved import Solved, Status
 from calsolve.inference.core.spread import Orthogonal, Spread
+from calsolve.inference.priors.bare import Bare
+from calsolve.inference.priors.probes import Probes, spare_probes
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import jax, jnp
+from calsolve.linalg.norm_spec import EUCLIDEAN
+from calsolve.linalg.norms import FORMULAS
 from calsolve.linalg.tracing import concrete_unless, exported, map_rows, refuted, xp
 from calsolve.linalg.types import ArrayLike, PerColumn, VectorFunction
 from calsolve.linalg.vectors import Numbers, Values, is_complex
@@ -89,8 +93,17 @@ class Posterior:
 
     @property
     def norm(self) -> str:
-        """The norm that the intervals speak of, which is "euclidean" or "energy"."""
+        """The norm that the intervals speak of: "euclidean", "energy", "weighted" or "outputs"."""
         return self.calibration.norm
+
+    @cached_property
+    def outputs(self) -> Values:
+        """B times the iterate, for a solve with ``outputs=B``. It has one row for each row of B."""
+        B = self.calibration.norm_spec.matrix if self.norm == "outputs" else None
+        if B is None:
+            raise ValueError("This solve has no outputs. Pass outputs=B to solve or to calibrate.")
+        values: Values = exported(B.times(self._solved.run.x))
+        return values
 
     @property
     def guaranteed(self) -> bool:
@@ -132,6 +145,8 @@ class Posterior:
     @cached_property
     def std(self) -> Values:
         """The standard deviation of each component of x*, shaped like b."""
+        if self._of_components is not self:
+            return self._of_components.std
         with concrete_unless(self._bar, self._solved.run):
             sizes = jnp.ravel(self._bar.upper(self._bar.law.rms))
             shares = [spread.share() for spread in self._spreads]
@@ -143,6 +158,8 @@ class Posterior:
 
     def sample(self, count: int, seed: Seed = 0) -> Values:
         """Draws of x*, shaped (count, n), or (count, n, j) for a block."""
+        if self._of_components is not self:
+            return self._of_components.sample(count, seed)
         count, solved, bar = checks.integer("count", count, 1), self._solved, self._bar
         if refuted(bar.valid):
             raise ValueError(f"This solve has no error bar to sample. {' '.join(self.notes)}")
@@ -207,6 +224,18 @@ class Posterior:
         """Write the posterior as netCDF, for :func:`calsolve.load`."""
         resolve_name("calsolve.io.saving:save")(self, path)
 
+    @cached_property
+    def _of_components(self) -> "Posterior":
+        """The posterior behind ``std`` and samples. ‖Be‖ says too little of the components of e."""
+        own = self.calibration
+        if self.norm != "outputs" or isinstance(own, Bare) or refuted(self._bar.valid):
+            return self
+        solved = replace(self._solved, norm_spec=EUCLIDEAN)
+        probes = (isinstance(own, Probes) and own.guard) or spare_probes(solved.method)
+        bar = probes.error_bar(solved)
+        bar = bar._replace(valid=bar.valid & self._bar.valid)
+        return replace(self, _solved=solved, _bar=bar, calibration=probes)
+
     @property
     def _laws(self) -> list[Law]:
         b, law = self._solved.b, self._bar.law
@@ -225,10 +254,14 @@ class Posterior:
             spreads = [self.calibration.spread(column) for column in solved.columns()]
         if (N := solved.method.matrix.nullspace) is None:
             return spreads
-        return [Orthogonal(spread, N, self.norm == "euclidean") for spread in spreads]
+        return [Orthogonal(spread, N, solved.norm) for spread in spreads]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in self.__dict__.items() if name != "_spreads"}
+        return {
+            name: x
+            for name, x in self.__dict__.items()
+            if name not in ("_spreads", "_of_components")
+        }
 
     @property
     def _remarks(self) -> list[str]:
@@ -241,12 +274,15 @@ class Posterior:
         head = f"Posterior(shape={shape}, status={self.status.value!r}, {self.calibration.name}"
         if self.status == Status.TRACED:
             return head + ")"
-        low, high = self.error_interval(0.9)
-        worst = " (widest over the columns)" if len(shape) > 1 else ""
-        lines = [
-            f"{head}, steps={self.steps})",
-            f"  90% interval for the {self.norm} error: {np.min(low):.3g} to {np.max(high):.3g}"
-            + worst,
+        lines = [f"{head}, steps={self.steps})"]
+        if not isinstance(self.calibration, Bare):
+            low, high = self.error_interval(0.9)
+            formula = "" if self.norm in ("euclidean", "energy") else f" {FORMULAS[self.norm]}"
+            lines.append(
+                f"  90% interval for the {self.norm} error{formula}: {np.min(low):.3g} to "
+                f"{np.max(high):.3g}" + " (widest over the columns)" * (len(shape) > 1)
+            )
+        lines += [
             f"  residual norm: {np.max(self.residual_norm):.3g}",
             *(f"  {remark}" for remark in self._remarks),
         ]

@@ -12,42 +12,38 @@ from calsolve.inference.core.system import System
 from calsolve.linalg.deferred import jax, jnp
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.refinement import is_hidden_by_heavy_rows
-from calsolve.linalg.methods.solver import Flag, Run, Stop
+from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.tracing import concrete_unless, refuted
 from calsolve.linalg.vectors import Values
 
 LEVEL = 0.95
-"""The level of the bound that ``error_tol`` is compared with."""
+"""The level of the bound that a tolerance on the error is compared with."""
 RESTARTS = 3
 
 
 def run_until(
-    method: Method, system: System, stop: Stop, calibration: Calibration | None
+    method: Method, system: System, stop: Stop, norm: NormSpec, calibration: Calibration | None
 ) -> Solved:
-    """Run a method on a system, with a calibration's rule for ``error_tol`` if there is one.
+    """Run a method on a system, with a calibration's bound on the error if it is to stop on that.
 
     Near rounding level, a recurrence can claim a tolerance that the true residual misses. If the
     calibration can follow, the method then starts again from where it stopped.
     """
     b, x0 = system.b, system.x0
-
-    def run(start: Values | None, stop: Stop) -> Run:
-        if calibration and stop.error_tol is not None:
-            stop = calibration.stopping_rule(stop, b)
-        return method.run(b, start, stop)
-
-    solved = Solved(method, b, x0, stop.steps, run(x0, stop))
+    if calibration and stop.limits_error:
+        stop = stop.replace(gauge=calibration.gauge(b), norm=norm.on(method.matrix))
+    solved = Solved(method, b, x0, stop.steps, method.run(b, x0, stop), None, norm)
     if not (calibration and calibration.can_stop()) or method.fixed:
         return solved
     for _ in range(RESTARTS):
         old = solved.run
         if not refuted(old.flag != Flag.TOLERANCE):
             break
-        bar = None if stop.error_tol is None else calibration.error_bar(solved)
+        bar = calibration.error_bar(solved) if stop.limits_error else None
         if not np.any(~meets(solved, stop, bar) & (old.flag == Flag.TOLERANCE)):
             break
-        rtol, atol, error_tol = (x and x / 2 for x in (stop.rtol, stop.atol, stop.error_tol))
-        new = run(old.x, Stop(stop.steps - int(old.steps.max()), rtol, atol, error_tol))
+        new = method.run(b, old.x, stop.halved().replace(steps=stop.steps - int(old.steps.max())))
         total = new.replace(steps=old.steps + new.steps, products=old.products + new.products)
         solved = dataclasses.replace(solved, run=total)
     return solved
@@ -59,8 +55,14 @@ def meets(solved: Solved, stop: Stop, bar: ErrorBar | None) -> Values:
     met: Values = np.asarray(limit is None or run.residual_norm <= limit)
     if (hidden := is_hidden_by_heavy_rows(solved.method.matrix, solved.b, run, stop)).any():
         met = met & (~hidden | solved.at_rounding_level)
-    if stop.error_tol is not None and bar is not None:
-        met = met & (bar.upper(bar.law.quantile(LEVEL)) <= stop.error_tol)
+    if stop.limits_error and bar is not None:
+        met = met & meets_error(stop, bar, lambda: solved.norm.of(run.x))
+    return met
+
+
+def meets_error(stop: Stop, bar: ErrorBar, x_size: Callable[[], Values]) -> Values:
+    """Whether the bound meets the error's tolerance. ``x_size`` gives the iterate's norm."""
+    met: Values = bar.upper(bar.law.quantile(LEVEL)) <= stop.error_limit(x_size)
     return met
 
 

@@ -16,6 +16,7 @@ from calsolve.inference.validation.exact import LEVELS, RESOLUTION, tiny_project
 from calsolve.inference.validation.verdict import Agreement, Check, NotApplicable
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.monitors.radau import MARGIN
+from calsolve.linalg.norm_spec import ENERGY, NormSpec
 from calsolve.linalg.vectors import Values
 
 CERTIFICATES = 5
@@ -35,7 +36,7 @@ def _true_drop(post: Posterior, x: Values, method: Method) -> Agreement:
     """The lower bound must be the root of what the steps ahead really take off eᵀAe."""
     A = method.matrix
     later = method.run(A.times(x), None, int(post._solved.run.products) - 1).x
-    now, then = (intervals.size_of(x - iterate, A, "energy") for iterate in (post.mean, later))
+    now, then = (ENERGY.on(A).of(x - iterate) for iterate in (post.mean, later))
     # Rounding makes two runs of CG drift apart, but by little beside the error now.
     gap = abs(post.lower_bound**2 - (now**2 - then**2)) / now**2
     return Agreement("lower bound = true drop", float(gap), 0.01)
@@ -70,7 +71,7 @@ def radau(method: Method, seed: int) -> list[Check | Agreement]:
         with trees.quietly():
             kind = ("energy", "euclidean")[i % 2]
             ready = calibrate(
-                A, "radau", preconditioner=M, norm=kind, seed=int(rng.integers(2**63))
+                A, "radau", preconditioner=M, norm=NormSpec(kind), seed=int(rng.integers(2**63))
             )
         if ready.problem:
             raise NotApplicable(ready.problem)
@@ -80,7 +81,7 @@ def radau(method: Method, seed: int) -> list[Check | Agreement]:
         held = True
         for steps in np.unique(np.geomspace(1, ready.products, 6).astype(int)):
             post = solve(A, A.times(x), steps=int(steps), preconditioner=M, calibration=ready)
-            (low, high), size = post.error_interval(), intervals.size_of(x - post.mean, A, kind)
+            (low, high), size = post.error_interval(), NormSpec(kind).on(A).of(x - post.mean)
             held &= post.guaranteed and bool(np.all((low <= size) & (size <= high)))
         failures += not held
     share = failures / CERTIFICATES

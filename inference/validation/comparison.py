@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from calsolve.inference import conjugate, seeds
+from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.examples import Example, Examples
 from calsolve.inference.core.plan import Plan, Prior, Solutions
 from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.experiments.family import Family
+from calsolve.inference.mcmc.layout import Layout
 from calsolve.inference.priors import tables
-from calsolve.inference.priors.choice import Priors, by_name, choose, model_of
+from calsolve.inference.priors.choice import Priors, by_name, choose, in_norm, model_of
 from calsolve.inference.priors.extra_solves import ExtraSolves
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
@@ -29,9 +30,10 @@ from calsolve.inference.validation.folds import Fold
 from calsolve.inference.validation.trust import ENOUGH
 from calsolve.linalg import poisson
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.methods.solver import Flag
-from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
-from calsolve.linalg.vectors import Values, norm
+from calsolve.linalg.methods.stop import Flag
+from calsolve.linalg.norm_spec import ENERGY, EUCLIDEAN, NormSpec
+from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, NormLike, PreconditionerLike
+from calsolve.linalg.vectors import Values
 
 GOOD_K = 0.7
 _SCOPE = "This holds for solves like those tested. Only 'probes' and 'radau' hold for any b."
@@ -98,6 +100,8 @@ def compare(
     progress: Progress | None = None,
     nullspace: ArrayLike | None = None,
     sampler: SamplerOptions | None = None,
+    norm: NormLike | None = None,
+    outputs: MatrixLike | None = None,
 ) -> Comparison:
     """Rank priors by how well they predict the errors of 100 solves with known solutions.
 
@@ -114,6 +118,8 @@ def compare(
         progress: Called as ``progress(done, total, name)``. By default a terminal or a notebook
             shows a bar.
         sampler: As for :func:`calibrate`, for each prior that needs NUTS.
+        norm, outputs: As for :func:`solve`, to score and test every prior in one norm. A model of
+            the error vector has a score in the Euclidean norm alone.
 
     A prior that cannot be fitted or scored fairly is left out, and ``skipped`` gives the reason.
     """
@@ -123,26 +129,30 @@ def compare(
         Plan(spec, seed=seed, solutions=solutions, sampler=sampler).checked(),
     )
     if isinstance(A, Family):
-        groups = folds.of_family(A, plan)
+        asked = NormSpec.read(norm, outputs, n)
+        groups = folds.of_family(A, plan._replace(norm=asked or EUCLIDEAN))
     else:
         matrix = spec.matrix(poisson(20) if A is None else A, n)
         spec = spec if spec.has_length else spec._replace(steps=max(min(20, matrix.n // 4), 1))
-        groups = folds.of_matrix(matrix, plan)
+        asked = NormSpec.read(norm, outputs, matrix.n)
+        groups = folds.of_matrix(matrix, plan._replace(spec=spec, norm=asked or EUCLIDEAN))
     tested = [example for fold in groups for example in fold.tested]
     data = tables.of_examples(Examples(lambda: iter(tested)), plan.seed)
 
     rows, scored, skipped = {}, {}, {}
     with reporting("comparing", progress) as report:
         for name, prior in track(named, report):
-            rng, choice = seeds.generator(seed, name), choose(prior)
+            rng = seeds.generator(seed, name)
             try:
+                choice = in_norm(choose(prior), asked, None, None)
                 choice.kind.prepare(tested[0].solved.method, None)
-                is_refitted = (
-                    not (choice.runs_nuts and choice.kind.per_method)
-                    or choice.kind.norm == "energy"
-                )
-                row = _held_out(prior, groups, rng) if is_refitted else None
-                if (model := model_of(choice)) is not None:
+                model = model_of(choice)
+                if model and asked and asked.name != "euclidean":
+                    model = None if Layout.of(model, data).target == "error" else model
+                is_fitted_once = choice.runs_nuts and choice.kind.per_method and model
+                is_refitted = not is_fitted_once or choice.kind.norm_spec is ENERGY
+                row = _held_out(prior, choice.norm, groups, rng) if is_refitted else None
+                if model is not None:
                     scored[name] = scores.score(model, data, int(rng.integers(2**63)), sampler)
                 rows[name] = row or _reweighted(choice, scored[name], groups[0], rng)
             except (
@@ -160,22 +170,23 @@ def compare(
     return Comparison(table.assign(warning=table["pareto_k"] > GOOD_K), skipped, scored)
 
 
-def _held_out(prior: str | Prior, groups: list[Fold], rng: np.random.Generator) -> dict[str, Any]:
+def _held_out(
+    prior: str | Prior, norm: NormSpec, groups: list[Fold], rng: np.random.Generator
+) -> dict[str, Any]:
     """How real intervals fare on solves that their calibration has not seen."""
     sizes, ends = [], []
     for fold in groups:
         seed = int(rng.integers(2**63))
-        plan = choose(prior, Plan(seed=seed))
+        plan = choose(prior, Plan(seed=seed))._replace(norm=norm)
         kind = plan.kind
         calibration: str | Prior | Calibration = prior
         if kind.per_method:
             calibration = kind.learn_from(fold.others(kind.default_k, rng), plan)
         for example in fold.tested:
-            post = _again(example, calibration, int(rng.integers(2**63)))
+            post = _again(example, calibration, norm, int(rng.integers(2**63)))
             if post.calibration.problem or np.any(post._solved.run.flag >= Flag.STAGNATED):
                 raise ValueError(post.calibration.problem or post.notes[0])
-            e, A = example.error, example.solved.method.matrix
-            sizes.append(conjugate.energy_norm(e, A.times(e)) if post.norm == "energy" else norm(e))
+            sizes.append(post._solved.norm.of(example.error))
             ends.append(np.reshape(post.error_interval(0.9), (2, -1)))
     return _row(np.hstack(sizes), np.hstack(ends), post.norm, post.products.calibration)
 
@@ -190,7 +201,7 @@ def _reweighted(
         trees.held_out_intervals(tree, "log_error"),
     )
     with np.errstate(over="ignore"):
-        return _row(np.exp(logs[0]), np.exp(logs[1]), "euclidean", int(cost))
+        return _row(np.exp(logs[0]), np.exp(logs[1]), choice.norm.name, int(cost))
 
 
 def _row(sizes: Values, ends: Values, kind: str, products: int) -> dict[str, Any]:
@@ -201,7 +212,9 @@ def _row(sizes: Values, ends: Values, kind: str, products: int) -> dict[str, Any
     return {"coverage": coverage, "width": width, "norm": kind, "products": products}
 
 
-def _again(example: Example, calibration: str | Prior | Calibration, seed: int) -> Posterior:
+def _again(
+    example: Example, calibration: str | Prior | Calibration, norm: NormSpec, seed: int
+) -> Posterior:
     """The example's solve, by the public function."""
     solved = example.solved
     method = solved.method
@@ -212,6 +225,7 @@ def _again(example: Example, calibration: str | Prior | Calibration, seed: int) 
         steps=solved.cap,
         preconditioner=method.preconditioner,
         calibration=calibration,
+        norm=norm,
         seed=0 if isinstance(calibration, Calibration) else seed,
     )
 

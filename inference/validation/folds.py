@@ -37,7 +37,7 @@ def of_matrix(matrix: Matrix, plan: Plan) -> list[Fold]:
     method = method.observed(steps)
 
     def solves(solutions: np.ndarray) -> Examples:
-        return Examples.of(method, steps, Plan(solutions=solutions), 0)
+        return Examples.of(method, steps, Plan(solutions=solutions, norm=plan.norm), 0)
 
     def others(k: int, rng: np.random.Generator) -> Examples:
         return solves(rng.permutation(pool[count:])[:k])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from calsolve.inference import conjugate, seeds
+from calsolve.inference import seeds
 from calsolve.inference.core.plan import Prior
 from calsolve.inference.mcmc import prediction, programs
 from calsolve.inference.mcmc.sites import Sites, flat
@@ -20,9 +20,8 @@ from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.validation import trees
 from calsolve.inference.validation.scenarios import Scenario
 from calsolve.inference.validation.verdict import Agreement, Check, NotApplicable, effective_size
-from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.vectors import Values, norm
+from calsolve.linalg.vectors import Values
 
 LEVELS = np.arange(1, 20) / 20
 TRIALS, LEAST_TRIALS = 200, 25
@@ -36,11 +35,6 @@ def end(post: Posterior, level: float) -> float:
     if abs(level - 0.5) < 1e-9:
         return float(post.error_bound(0.5))
     return float(post.error_interval(abs(2 * level - 1))[int(level > 0.5)])
-
-
-def size_of(error: Values, matrix: Matrix, kind: str) -> Values:
-    """The norm of each column of an error, where ``kind`` is "energy" or "euclidean"."""
-    return conjugate.energy_norm(error, matrix.times(error)) if kind == "energy" else norm(error)
 
 
 class Subject(NamedTuple):
@@ -72,7 +66,7 @@ def coverage(subject: Subject, seed: int) -> Check:
         s = prior["beta"] / rng.gamma(prior["alpha"]) if prior else 1.0
         x, options = subject.scenario.trial(rng, s)
         post = subject.solve(x, int(rng.integers(2**63)), options | prior)
-        size = size_of(x - post.mean, subject.projection.matrix, post.norm)
+        size = post._solved.norm.of(x - post.mean)
         below = bisect.bisect(LEVELS, float(size), key=lambda level: end(post, level))
         uniform.append((below + rng.uniform()) / (len(LEVELS) + 1))
         work += post.products.calibration * len(x)
@@ -84,12 +78,12 @@ def against_draws(post: Posterior, model: Prior, draws: Sites, seed: int) -> Che
 
     The intervals rest on draws of their own, which doubles the tolerance.
     """
-    new, A = tables.of_solve(post._solved, seed), post._solved.method.matrix
+    new, norm = tables.of_solve(post._solved, seed), post._solved.norm
 
     def size(values: Sites, key: Array) -> Values:
         site = prediction.target(model, values, new, key)
         value = site["value"][0]
-        return jnp.exp(value) if site["name"] == "log_error" else size_of(value, A, post.norm)
+        return jnp.exp(value) if site["name"] == "log_error" else norm.of(value)
 
     def all_sizes(draws: Sites, key: Array) -> Array:
         rows = draws, jax.random.split(key, count)

@@ -14,7 +14,8 @@ from calsolve.inference import conjugate, seeds
 from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.sampler import DEFAULT, SamplerOptions
 from calsolve.inference.mcmc import fit, nuts
-from calsolve.inference.priors.probes import DEFAULT_K, Probes
+from calsolve.inference.priors.probe_design import DEFAULT_K
+from calsolve.inference.priors.probes import Probes
 from calsolve.inference.validation.sbc import check_sampler
 from calsolve.inference.validation.verdict import (
     NotApplicable,

@@ -33,6 +33,7 @@ from calsolve.inference.validation.verdict import (
     check_claims,
 )
 from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.norm_spec import NormSpec
 from calsolve.models import Experiment
 
 SBC_TRIALS = 100
@@ -40,13 +41,17 @@ SBC_TRIALS = 100
 
 @dataclass
 class Examination:
-    """The checks on one prior, for a method and k examples. ``skipped`` says what was left out."""
+    """The checks on one prior, for a method and k examples. ``skipped`` says what was left out.
+
+    ``norm`` is that of real solves, if it is not the prior's own.
+    """
 
     prior: str | Prior
     method: Method
     k: int
     seed: int
     sampler: SamplerOptions | None = None
+    norm: NormSpec | None = None
     skipped: list[str] = field(default_factory=list)
 
     @property
@@ -99,7 +104,7 @@ class Examination:
         A, ready = self.method.matrix, self.calibrate(self.seed)
         x = seeds.normal(self.seed, "real solutions", (A.n, 200))
         post = solve(A, A.times(x), calibration=ready, **self._how)
-        sizes = intervals.size_of(x - post.mean, A, post.norm)
+        sizes = post._solved.norm.of(x - post.mean)
         cells = sum(post.error_bound(level) < sizes for level in intervals.LEVELS)
         noise = seeds.generator(self.seed, "cells").uniform(size=200)
         # The one calibration has luck of its own, as large as that of k solves.
@@ -111,7 +116,13 @@ class Examination:
         sampler = self.sampler if self.plan.runs_nuts else None
         with trees.quietly():
             return calibrate(
-                self.method.matrix, self.prior, seed=seed, k=k, sampler=sampler, **self._how
+                self.method.matrix,
+                self.prior,
+                seed=seed,
+                k=k,
+                sampler=sampler,
+                norm=self.norm,
+                **self._how,
             )
 
     @property

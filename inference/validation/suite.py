@@ -11,13 +11,14 @@ from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.experiments.family import Family
 from calsolve.inference.mcmc.nuts import NO_SAMPLER
-from calsolve.inference.priors.choice import Priors, by_name, model_of
+from calsolve.inference.priors.choice import Priors, by_name, choose, in_norm, model_of
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
 from calsolve.inference.validation import bounds, intervals, trust
 from calsolve.inference.validation.derivations import CASES, independent_projection
 from calsolve.inference.validation.exact import EXACT
 from calsolve.inference.validation.norm_models import NORM_CHECKS
+from calsolve.inference.validation.other_norms import probes_in_other_norms
 from calsolve.inference.validation.paper import check_case, check_krylov
 from calsolve.inference.validation.sampled import Examination
 from calsolve.inference.validation.scenarios import LEAST_EXAMPLES, SCENARIOS
@@ -32,11 +33,12 @@ from calsolve.inference.validation.verdict import (
 )
 from calsolve.linalg import checks, poisson
 from calsolve.linalg.methods.binding import MethodSpec
+from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.convert import as_real_matrix
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.roots import inverse_root
-from calsolve.linalg.types import MatrixLike
+from calsolve.linalg.types import MatrixLike, NormLike
 
 BOUNDS = {"lookahead": bounds.lookahead, "radau": bounds.radau, "adaptive": bounds.adaptive}
 
@@ -170,6 +172,8 @@ def validate(
     progress: Progress | None = None,
     priors: Priors | None = None,
     sampler: SamplerOptions | None = None,
+    norm: NormLike | None = None,
+    outputs: MatrixLike | None = None,
 ) -> Validation:
     """Check each prior's derivation against NUTS, and the intervals that real solves get from it.
 
@@ -190,11 +194,16 @@ def validate(
             shows a bar.
         priors: Names and NumPyro models, as for :func:`compare`. The default is all of calsolve's.
         sampler: As for :func:`calibrate`, for every run of NUTS.
+        norm, outputs: As for :func:`solve`. ``trust`` is then measured in that norm, and the priors
+            that have no error bar in it are skipped.
     """
     if isinstance(A, Family):
         raise TypeError("validate takes one matrix. To try priors on a Family, use compare.")
     named, sampler = by_name(priors), Plan(sampler=sampler).checked().sampler
     matrix = as_real_matrix(poisson(20) if A is None else A, n)
+    asked = NormSpec.read(norm, outputs, matrix.n)
+    if asked:  # a fault in the norm is no reason to skip one prior after another
+        in_norm(choose("probes"), asked, None, None).norm.on(matrix)
     m = max(min(20, matrix.n // 4), 1) if steps is None else checks.integer("steps", steps, 1)
     k = checks.integer("k", k, 1)
     if m >= matrix.n:
@@ -215,7 +224,9 @@ def validate(
             try:
                 if subject.plan.kind.needs_definite and not_definite:
                     raise NotApplicable(not_definite)
-                _examine(name, subject, projection, FALSE_ALARM / len(named), result)
+                if asked and not subject.plan.kind.serves(asked):
+                    raise NotApplicable(f"It has no error bar in the norm {asked.label}.")
+                _examine(name, subject, asked, projection, FALSE_ALARM / len(named), result)
             except NotApplicable as reason:
                 subject.skipped.append(str(reason))
             if subject.skipped:
@@ -226,14 +237,20 @@ def validate(
 
 
 def _examine(
-    name: str, subject: Examination, projection: Projection, false_alarm: float, result: Validation
+    name: str,
+    subject: Examination,
+    norm: NormSpec | None,
+    projection: Projection,
+    false_alarm: float,
+    result: Validation,
 ) -> None:
-    """Add one prior's verdict, findings and trust to the result."""
+    """Add one prior's verdict, findings and trust to the result. ``norm`` is for real solves."""
     plan = subject.plan
     is_ours = plan.model is None and not plan.chosen
     verdict = _ours(name, subject, projection, result) if is_ours else subject.verdict()
     result.verdicts[name] = replace(verdict, checks=share_false_alarm(verdict.checks, false_alarm))
     if verdict.sampler.converged and (is_ours or verdict.trees):
+        subject = replace(subject, norm=norm)
         result.trust[name] = trust.measure(subject)
         if not is_ours:
             result.findings[name] = [subject.finding()]
@@ -261,6 +278,8 @@ def _ours(name: str, subject: Examination, projection: Projection, result: Valid
         scenario = SCENARIOS[kind](projection, max(k, LEAST_EXAMPLES.get(kind, 1)))
         tests.append(intervals.coverage(intervals.Subject(kind, projection, scenario), seed))
         tests += EXACT[kind](projection, k, seed, sampler)
+    if kind == "probes":
+        tests += probes_in_other_norms()
     return replace(verdict, checks=(*verdict.checks, *tests))
 
 

@@ -74,7 +74,7 @@ def measure(subject: Examination) -> Trust:
         x = np.c_[rough, divide(left, norm(left), norm(left) > 0) * np.sqrt(A.n)]
         ready = subject.calibrate(int(rng.integers(2**63)))
         post = solve(A, A.times(x), method=name, steps=steps, calibration=ready)
-        sizes = intervals.size_of(x - post.mean, A, post.norm)
+        sizes = post._solved.norm.of(x - post.mean)
         rows.append(np.reshape([*post.error_interval(0.9), sizes], (3, 2, count)))
         guaranteed &= post.guaranteed
         work += sum(post.products) * A.n

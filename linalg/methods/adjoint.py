@@ -14,21 +14,38 @@ from calsolve.linalg.methods.cg import CG
 from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.gmres import GMRES, default_size
 from calsolve.linalg.methods.minres import MINRES
-from calsolve.linalg.methods.solver import Flag, Solver, Stop
+from calsolve.linalg.methods.solver import Solver
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators import factor, scaling
 from calsolve.linalg.operators.base import Composition, Operator
+from calsolve.linalg.operators.combined import between
 from calsolve.linalg.operators.matrix import Matrix, Tally, diagonal_matrix
-from calsolve.linalg.operators.stored import preferred_backend
+from calsolve.linalg.operators.stored import Stored, preferred_backend
 from calsolve.linalg.tracing import is_traced
 from calsolve.linalg.types import Factorisation, VectorFunction
 from calsolve.linalg.vectors import Values, divide, is_complex, norm
 
 AIM = 0.8
-"""The share of the tolerance that solvers aim for. It leaves room for drift in recurrences."""
+"""The share of an aim at which solvers stop. It leaves room for drift in recurrences."""
+
+
+class Accuracy(NamedTuple):
+    """How small a residual ρ must be: ‖weights · ρ‖ ≤ ``limit``, and if that comes easily, ``aim``.
+
+    The weights, shaped (n,) or (1,), are powers of two. ``None`` stands for ones.
+    """
+
+    limit: float
+    aim: float
+    weights: Values | None = None
+
+    def weighted(self, x: Values) -> Values:
+        """The columns of x, each multiplied by the weights."""
+        return x if self.weights is None else self.weights[:, None] * x
 
 
 class Adjoint(NamedTuple):
-    """Solutions shaped (n, k), and the true residual norm of each."""
+    """Solutions shaped (n, k), and the weighted norm of the true residual of each."""
 
     y: Values
     residual_norms: Values
@@ -75,54 +92,69 @@ def _attempts(matrix: Matrix, At: Operator, M: Matrix | None) -> Iterator[Solver
         yield GMRES(At, None, size=size)
 
 
+def _weighted(solver: Solver, weights: Values | None) -> Solver:
+    """The solver for W Aᴴ W, whose residuals are the weighted ones. Its subspaces are the same."""
+    if weights is None:
+        return solver
+    M = Stored(np.ones(len(weights))) if solver.M is None else solver.M
+    adjoint = solver.adjoint
+    if adjoint is not None:
+        left, right = (M, adjoint) if solver.M is None else (adjoint.left, adjoint.right)  # type: ignore[attr-defined]
+        adjoint = Composition(between(1 / weights, left), between(weights, right))
+    return solver.replace(A=between(weights, solver.A), M=between(1 / weights, M), adjoint=adjoint)
+
+
 def solve(
     matrix: Matrix,
     M: Matrix | None,
     z: Values,
-    tolerance: float,
+    accuracy: Accuracy,
     budget: int,
     solver: VectorFunction | Factorisation | None = None,
 ) -> Adjoint:
     """Solve for every column of ``z``: by the user's ``solver`` if there is one and it can run."""
     if is_traced(matrix.operator, z, M and M.operator):
-        return _solve_traced(matrix, z, tolerance, budget)
+        return _solve_traced(matrix, z, accuracy, budget)
     if solver is not None:
-        return _solve_with(matrix, solver, z, tolerance)
+        return _solve_with(matrix, solver, z, accuracy)
     if M is None or not M.is_complex or is_complex(z):
-        return _solve_in_turn(matrix, M, z, tolerance, budget)
+        return _solve_in_turn(matrix, M, z, accuracy, budget)
     # A is real, so the real part of y leaves the real part of the residual.
-    y, sizes = _solve_in_turn(matrix, M, z.astype(complex), tolerance, budget)
+    y, sizes = _solve_in_turn(matrix, M, z.astype(complex), accuracy, budget)
     return Adjoint(y.real.copy(), sizes)
 
 
 def _solve_in_turn(
-    matrix: Matrix, M: Matrix | None, z: Values, tolerance: float, budget: int
+    matrix: Matrix, M: Matrix | None, z: Values, accuracy: Accuracy, budget: int
 ) -> Adjoint:
     """Give each of our solvers at most ``budget`` steps."""
     At = matrix.require_adjoint("'probes'", "use a calibration such as 'log_scale'")
+    limit, aim, weights = accuracy
+    if weights is not None and len(weights) == 1:
+        y, sizes = _solve_in_turn(matrix, M, weights * z, Accuracy(limit, aim), budget)
+        return Adjoint(y / weights, sizes)
+    z, is_rough = accuracy.weighted(z), weights is None and aim == limit
     y, sizes = np.zeros_like(z), np.asarray(norm(z))
-    for solver in _attempts(matrix, At, M):
-        if isinstance(solver, CG) and _suits_float32(matrix, z):
-            stop = Stop(min(budget, 5 * math.isqrt(matrix.n)), atol=AIM * tolerance)
+    for solver in (_weighted(one, weights) for one in _attempts(matrix, At, M)):
+        if isinstance(solver, CG) and is_rough and _suits_float32(matrix, z):
+            stop = Stop(min(budget, 5 * math.isqrt(matrix.n)), atol=AIM * aim)
             result = run(solver, z, None, stop, rough=True)
             if np.all(result.residual_norm < sizes):
                 y, sizes = np.asarray(result.x), np.asarray(result.residual_norm)
-            if sizes.max() <= tolerance:
+            if sizes.max() <= aim:
                 break
-        missing = np.flatnonzero(sizes > tolerance)
         together = not isinstance(solver, GMRES) and len(sizes) > 1
-        for columns in [slice(None)] if together else missing:
+        for columns in [slice(None)] if together else np.flatnonzero(sizes > aim):
             start = y[:, columns] if y.any() else None
-            result = run(solver, z[:, columns], start, Stop(budget, atol=AIM * tolerance))
+            result = run(solver, z[:, columns], start, Stop(budget, atol=AIM * aim))
             better = result.residual_norm < sizes[columns]
             y[:, columns] = np.where(better, result.x, y[:, columns])
             sizes[columns] = np.where(better, result.residual_norm, sizes[columns])
-            if np.any(sizes[columns] > tolerance):
+            if np.any(sizes[columns] > limit):
                 break  # every probe must succeed, so the others would be wasted on this solver
-        out_of_budget = isinstance(solver, CG) and np.any(result.flag == Flag.RUNNING)
-        if sizes.max() <= tolerance or out_of_budget:  # where CG applies, no other is faster
-            break
-    return Adjoint(y, sizes)
+        if sizes.max() <= limit or (isinstance(solver, CG) and np.any(result.flag == Flag.RUNNING)):
+            break  # where CG applies and runs out of steps, no other solver is faster
+    return Adjoint(accuracy.weighted(y), sizes)
 
 
 def _suits_float32(matrix: Matrix, z: Values) -> bool:
@@ -143,13 +175,13 @@ def _suits_float32(matrix: Matrix, z: Values) -> bool:
 
 
 def _solve_with(
-    matrix: Matrix, solver: VectorFunction | Factorisation, z: Values, tolerance: float
+    matrix: Matrix, solver: VectorFunction | Factorisation, z: Values, accuracy: Accuracy
 ) -> Adjoint:
     """Solve with the user's solver, and refine while each round halves the residual."""
     matrix.require_adjoint("Verifying the probes", "use a calibration such as 'log_scale'")
     apply = _as_function(solver)
-    y, r = np.zeros_like(z), z
-    while norm(r).max() > tolerance:
+    y, r, sizes = np.zeros_like(z), z, norm(accuracy.weighted(z))
+    while sizes.max() > accuracy.aim:
         step: Values = np.stack(
             [np.array(apply(column.copy()), z.dtype).ravel() for column in r.T], axis=1
         )
@@ -157,10 +189,10 @@ def _solve_with(
             raise ValueError(f"probe_solver must return {len(z)} values, not {len(step)}.")
         step = matrix.project(step)
         residual = z - matrix.adjoint_times(y + step)
-        if not norm(residual).max() <= norm(r).max() / 2:
+        if not (new := norm(accuracy.weighted(residual))).max() <= sizes.max() / 2:
             break
-        y, r = y + step, residual
-    return Adjoint(y, norm(r))
+        y, r, sizes = y + step, residual, new
+    return Adjoint(y, sizes)
 
 
 def _as_function(solver: object) -> Callable[[Values], Values]:
@@ -176,27 +208,28 @@ def _as_function(solver: object) -> Callable[[Values], Values]:
     return function
 
 
-def _solve_traced(matrix: Matrix, z: Values, tolerance: float, budget: int) -> Adjoint:
+def _solve_traced(matrix: Matrix, z: Values, accuracy: Accuracy, budget: int) -> Adjoint:
     """The same inside ``jit``, ``vmap`` or ``grad``, by GMRES. It is differentiated implicitly."""
     At = matrix.require_adjoint("'probes'", "use a calibration such as 'log_scale'")
 
     def solve(op: Operator, _: object, rhs: Array) -> tuple[Values, Values]:
         # Far tighter than the probes need, so that gradients are accurate too.
-        stop = Stop(budget, rtol=1e-6 * tolerance)
+        stop = Stop(budget, rtol=max(1e-6 * accuracy.aim, 1e-12))
         result = run(GMRES(op, None, size=default_size(matrix.n)), rhs, None, stop)
         return result.x, result.products.sum()
 
     forward, backward = (functools.partial(solve, op) for op in (At, matrix.operator))
     y, products = lax.custom_linear_solve(At.apply, jnp.asarray(z), forward, backward, has_aux=True)
     Tally.add(products)
-    return Adjoint(y, norm(z - At @ y))
+    return Adjoint(y, norm(accuracy.weighted(z - At @ y)))
 
 
 def transpose_error(matrix: Matrix, y: Values, v: Values) -> Values:
     """An estimate of ‖Aᵀy − (the operator's own Aᵀy)‖ for each column of y, by forward products.
 
-    ``v`` holds standard normal columns. A transpose that is right to five digits passes any test
-    on ordinary vectors, and yet is useless on the y of an ill-conditioned matrix.
+    ``v`` holds standard normal columns, times the weights of the norm. A transpose that is right
+    to five digits passes any test on ordinary vectors, and yet is useless on the y of an
+    ill-conditioned matrix.
     """
     gaps = matrix.times(v).conj().T @ y - v.T @ matrix.adjoint_times(y)
     return norm(gaps) / math.sqrt(v.shape[1])

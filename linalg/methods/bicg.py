@@ -4,7 +4,8 @@ from typing import ClassVar, NamedTuple, Self
 
 from calsolve.linalg.arnoldi import search_basis
 from calsolve.linalg.methods.shadow import is_lost, renew
-from calsolve.linalg.methods.solver import Flag, Solver, Spec
+from calsolve.linalg.methods.solver import Solver, Spec
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.operators.base import Composition
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection

@@ -3,7 +3,8 @@
 from typing import ClassVar, NamedTuple
 
 from calsolve.linalg.methods.shadow import is_lost, renew
-from calsolve.linalg.methods.solver import Flag, Solver
+from calsolve.linalg.methods.solver import Solver
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.spaces.scalars import Scalar, any_column, ratio, sqrt, where
 from calsolve.linalg.spaces.space import Space, Sums, Vector, dot, inner
 

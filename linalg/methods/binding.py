@@ -13,7 +13,8 @@ from calsolve.linalg.methods.gauss_seidel import GaussSeidel
 from calsolve.linalg.methods.gmres import FOM, GMRES
 from calsolve.linalg.methods.minres import MINRES
 from calsolve.linalg.methods.refinement import refine, with_iterate
-from calsolve.linalg.methods.solver import Flag, Monitor, Run, Solver, Stop
+from calsolve.linalg.methods.solver import Monitor, Run, Solver
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.monitors.features import CGFeatures, before_last_quarter
 from calsolve.linalg.operators.convert import as_matrix
 from calsolve.linalg.operators.fingerprint import fixed_vector

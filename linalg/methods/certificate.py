@@ -9,16 +9,16 @@ from below. In a complex system z is complex too, and |vᴴz|² is χ² with two
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from scipy import special
 
 from calsolve.linalg.methods.cg import CG, CGState
 from calsolve.linalg.methods.driver import run
-from calsolve.linalg.methods.solver import Iteration, Monitor, Progress, Stop
-from calsolve.linalg.operators.base import Composition, Diagonal, Operator
+from calsolve.linalg.methods.solver import Iteration, Monitor, Progress
+from calsolve.linalg.methods.stop import Stop
+from calsolve.linalg.operators.base import Operator
+from calsolve.linalg.operators.combined import between
 from calsolve.linalg.operators.fingerprint import Witness
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.pytree import static
 from calsolve.linalg.spaces.scalars import Scalar
 from calsolve.linalg.spaces.space import Space
@@ -76,15 +76,22 @@ def of_product(
     if inverse is not None and matrix.diagonal is not None and matrix.may_be_uneven:
         # The argument holds in any fixed coordinates, and in these the residual falls sooner.
         scale = magnitude(np.sqrt(matrix.diagonal.real)[None])
-        A, inverse = _between(1 / scale, A), _between(scale, inverse)
-    result = run(CG(A, inverse, monitor=_Coefficients(budget)), z, None, Stop(budget, atol=AIM * t))
-    scalars, recurred = result.findings
-    ratio = max(float(result.residual_norm), float(recurred), AIM * t / 2) / t
-    if not ratio < 1:
+        A, inverse = between(1 / scale, A), between(scale, inverse)
+    least, y = least_eigenvalue(A, inverse, z, risk, budget)
+    if not least:
         return Certificate(0.0)
+    return Certificate(least, _witness(matrix, y / scale, 1 / (AIM * t * scale)))
+
+
+def least_eigenvalue(
+    A: Operator, M: Operator | None, z: Values, risk: float, budget: int
+) -> tuple[float, Values]:
+    """That bound for bare operators, or 0 if the solve failed; and the solution of Ay = z."""
+    t = _threshold(risk, z)
+    result = run(CG(A, M, monitor=_Coefficients(budget)), z, None, Stop(budget, atol=AIM * t))
+    scalars, recurred = result.findings
     gamma, delta = scalars[: result.steps].T
-    witness = _witness(matrix, result.x / scale, 1 / (AIM * t * scale))
-    return Certificate(_first_crossing(gamma, delta, ratio), witness)
+    return first_crossing(gamma, delta, float(max(result.residual_norm, recurred)) / t), result.x
 
 
 def of_matrix(matrix: Matrix, M: Matrix, z: Values, risk: float, budget: int) -> Certificate:
@@ -101,20 +108,14 @@ def _witness(matrix: Matrix, y: Values, weights: Values) -> Witness:
     return Witness(y, matrix.times(y), weights[:, None])
 
 
-def _between(weights: Values, op: Operator) -> Operator:
-    """DAD. The weights are powers of two, so scaling stored entries rounds nothing."""
-    if not isinstance(op, Stored):
-        return Composition(Diagonal(weights), Composition(op, Diagonal(weights)))
-    if op.entries.ndim == 1:
-        return Stored(weights * op.entries * weights)
-    D = scipy.sparse.diags_array(weights, format="csr")
-    return Stored(D @ op.entries @ D)
+def first_crossing(gamma: Values, delta: Values, ratio: float) -> float:
+    """A point just before q first falls to ``ratio``, by CG's recurrence with A replaced by μ.
 
-
-def _first_crossing(gamma: Values, delta: Values, ratio: float) -> float:
-    """A point just before q first falls to ``ratio``, by CG's recurrence with A replaced by μ."""
-    if not len(gamma):
+    ``ratio`` is the last residual's norm over t. Unless it is below 1, nothing follows but 0.
+    """
+    if not (len(gamma) and ratio < 1):
         return 0.0
+    ratio = max(ratio, AIM / 2)
     slope, weight = 0.0, 1.0
     for length, keep in zip(gamma, delta, strict=True):
         slope, weight = slope + length * weight, 1 + keep * weight

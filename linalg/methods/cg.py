@@ -5,7 +5,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from calsolve.linalg.arnoldi import require_basis_fits, search_basis
-from calsolve.linalg.methods.solver import Flag, Solver, Spec
+from calsolve.linalg.methods.solver import Solver, Spec
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import static

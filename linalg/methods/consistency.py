@@ -50,7 +50,7 @@ def _left_nullspace(matrix: Matrix) -> Values:
         return matrix.nullspace
     matrix.require_adjoint("A nullspace", "pass the matrix's entries")
     N = matrix.nullspace.astype(complex if matrix.is_complex else float)
-    found = adjoint.solve(matrix, None, N, 1e-11, max(20 * matrix.n, 1000))
+    found = adjoint.solve(matrix, None, N, adjoint.Accuracy(1e-11, 1e-11), max(20 * matrix.n, 1000))
     if not found.residual_norms.max() <= TOLERANCE / 100:
         raise ValueError(
             "The null space of Aᵀ could not be found, so b cannot be checked against it. "

@@ -23,8 +23,10 @@ from calsolve.linalg.methods.refinement import (
     residual_is_noise,
     with_iterate,
 )
-from calsolve.linalg.methods.solver import Flag, Run, Solver, Stop
+from calsolve.linalg.methods.solver import Run, Solver
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.matrix import Matrix
+from calsolve.linalg.tracing import constant
 from calsolve.linalg.vectors import Mask, Values
 
 MAX_RECORDED = 2**23
@@ -40,8 +42,8 @@ def traced_run(
     stop: Stop,
 ) -> Run:
     """Run an iterative method on traced values. ``stop.steps`` must be a Python integer."""
-    probes, reading_tol = lax.stop_gradient((stop.probes, stop.reading_tol))
-    steps, stop = stop.steps, stop.replace(probes=probes, reading_tol=reading_tol)
+    gauge, norm = constant((stop.gauge, stop.norm))
+    steps, stop = stop.steps, stop.replace(gauge=gauge, norm=norm)
     recorded = steps < 10 * matrix.n and steps * solver.vectors * b.size <= MAX_RECORDED
     if not stop.has_tolerance:
         first = run(solver, b, x0, stop, recorded=steps)

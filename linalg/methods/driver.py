@@ -7,7 +7,8 @@ import numpy as np
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import jax, jnp, lax, may_compile
 from calsolve.linalg.kernels.workspace import WIDTHS, Workspace
-from calsolve.linalg.methods.solver import Run, Solver, Stop
+from calsolve.linalg.methods.solver import Run, Solver
+from calsolve.linalg.methods.stop import Gauge, Stop
 from calsolve.linalg.operators.base import Composition, Diagonal, precondition
 from calsolve.linalg.operators.compiling import compiled
 from calsolve.linalg.operators.matrix import Tally
@@ -102,12 +103,12 @@ def _run_in_groups(
 
 def _limits(stop: Stop) -> tuple[Scalar, ...]:
     """The fields that may have a value for each column."""
-    return stop.atol, stop.reading_tol, stop.floor
+    return stop.atol, stop.error_tol, stop.floor
 
 
 def _with_limits(stop: Stop, limits: tuple[Scalar, ...]) -> Stop:
-    atol, reading_tol, floor = limits
-    return Stop(stop.steps, stop.rtol, atol, None, stop.probes, reading_tol, floor)
+    atol, error_tol, floor = limits
+    return stop.replace(atol=atol, error_tol=error_tol, floor=floor)
 
 
 def _run_on_host(
@@ -169,18 +170,27 @@ def _run_in(space: Space, solver: Solver, b: Values, x0: Values | None, stop: St
         x0 = xp.where((b_norm == 0) & (stop.steps > 0), 0.0, x0)
         size = norm(r := b - space.times(x0))
     unit = magnitude(size[None])
-    floor = 2 * EPS * b_norm if stop.floor is None else stop.floor
-    limits = constant((stop.residual_limit(b_norm), stop.reading_tol, floor))
-    atol, reading_tol, floor = (x if x is None else space.scalar(x / unit) for x in limits)
-    scaled = Stop(space.scalar(stop.steps), None, atol, None, stop.probes, reading_tol, floor)
+    scaled = _scaled(stop, space, b_norm, x0, unit)
     end = solver.iterate(space, space.vector((b if x0 is None else r) / unit), scaled)
 
     x = unit * space.values(end.state.x)
     x = x if x0 is None else x0 + x
     residual = b - space.times(x)
-    steps, flag, products = (count + np.zeros(b.shape[1:], int) for count in end[2:])
+    steps, flag, products = (count + np.zeros(b.shape[1:], int) for count in end[2:5])
     findings = solver.monitor.rescaled(end.record, unit) if solver.monitor else None
     sizes = norm(residual), norm(x), b_norm
     return Run(
         x, residual, *sizes, steps, flag, products + 1 + (x0 is not None), findings, space.name
     )
+
+
+def _scaled(stop: Stop, space: Space, b_norm: Values, x0: Values | None, unit: Values) -> Stop:
+    """The same conditions for a run from zero, on a residual that was divided by ``unit``."""
+    floor, gauge = 2 * EPS * b_norm if stop.floor is None else stop.floor, stop.gauge
+    offset = gauge.offset if gauge else None
+    sizes = constant((stop.residual_limit(b_norm), stop.error_tol, floor, offset))
+    atol, error_tol, floor, offset = (x if x is None else space.scalar(x / unit) for x in sizes)
+    gauge = gauge and Gauge(gauge.gain, gauge.probes, offset)
+    origin = None if x0 is None or stop.error_rtol is None else constant(x0 / unit)
+    steps = space.scalar(stop.steps)
+    return Stop(steps, None, atol, error_tol, stop.error_rtol, gauge, stop.norm, floor, origin)

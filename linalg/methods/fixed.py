@@ -7,7 +7,8 @@ import scipy.sparse
 
 from calsolve.linalg import checks
 from calsolve.linalg.methods.gauss_seidel import SweepState
-from calsolve.linalg.methods.solver import Progress, Solver, Stop
+from calsolve.linalg.methods.solver import Iteration, Progress, Solver
+from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import static
@@ -40,9 +41,9 @@ class FixedSubspaces(Solver):
         space.precondition(x, r)
         space.assign(x, steps * space.values(x))
         left = space.vector(space.values(r) - space.times(space.values(x)))
-        size = space.scalar(norm(space.values(left)))
-        flag = stop.flag(size, lambda: space.scalar(norm(space.read(stop.probes, left))))  # type: ignore[arg-type]
-        return Progress(SweepState(x, left, r, x, size), None, steps + 0 * flag, flag, 1 + 0 * flag)
+        state = SweepState(x, left, r, x, space.scalar(norm(space.values(left))))
+        flag, _ = Iteration(self, space, stop).verdict(state, None, stop.first_alert(state.size))
+        return Progress(state, None, steps + 0 * flag, flag, 1 + 0 * flag)
 
     def label(self, steps: int) -> str:
         if not concrete(self) or self.M is None:

@@ -5,7 +5,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 import scipy.sparse
 
-from calsolve.linalg.methods.solver import Flag, Solver, Spec
+from calsolve.linalg.methods.solver import Solver, Spec
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.operators.base import Dense, Operator, TriangularInverse
 from calsolve.linalg.operators.factor import factorise
 from calsolve.linalg.operators.matrix import Matrix

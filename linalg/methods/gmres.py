@@ -9,7 +9,8 @@ import numpy as np
 
 from calsolve.linalg.arnoldi import preconditioned, require_basis_fits, search_basis
 from calsolve.linalg.methods.driver import run
-from calsolve.linalg.methods.solver import Flag, Progress, Solver, Spec, Stop
+from calsolve.linalg.methods.solver import Iteration, Progress, Solver, Spec
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.monitors.features import ArnoldiSigns, before_last_quarter
 from calsolve.linalg.operators.compiling import multiply
 from calsolve.linalg.operators.matrix import Matrix
@@ -35,6 +36,7 @@ class Cycle(NamedTuple):
         cosines: The absolute cosine of each rotation.
         left: The least residual's norm, as a share of the cycle's first.
         readings: What the probes see of that residual, scaled to length 1.
+        alert: As in ``Progress``.
     """
 
     basis: Basis
@@ -45,6 +47,7 @@ class Cycle(NamedTuple):
     readings: Scalar
     j: Scalar
     going: Scalar
+    alert: Scalar
 
 
 class GMRESState(NamedTuple):
@@ -80,14 +83,12 @@ class GMRES(Solver):
     def iterate(self, space: Space, r: Vector, stop: Stop) -> Progress:
         b, basis = space.values(space.copy(r)), space.basis(self.size)
 
-        def flag_of(r: Vector, size: Scalar) -> Scalar:
-            return stop.flag(size, lambda: space.scalar(norm(_read(space, stop, r))))
+        verdict = Iteration(self, space, stop).verdict
 
         def restart(old: Progress) -> Progress:
             x, r, size = old.state
             first = space.values(r) * ratio(1.0, size, size > 0)
-            budget = stop.steps - old.steps
-            cycle = self._cycle(space, basis.restarted(space, first), size, budget, stop)
+            cycle = self._cycle(space, basis.restarted(space, first), old, stop)
             y = self._coefficients(space, cycle, cycle.j)
             new_x = space.values(x) + size * cycle.basis.combination(space, y)
             space.assign(r, b - space.times(new_x))
@@ -97,24 +98,28 @@ class GMRES(Solver):
             enough = 1 - where(steps < stop.steps, 1e-3, 1e-12)
             may_grow = where(self.minimises_residual, False, cycle.going)
             stalled = (cycle.left > enough) | where(may_grow, False, new_size > enough * size)
-            flag = flag_of(r, new_size)
-            flag = where((flag == Flag.RUNNING) & stalled, Flag.STAGNATED, flag)
             keep = new_size <= size if self.minimises_residual else new_size < np.inf
             space.assign(x, where(keep, new_x, space.values(x)))
+            flag, alert = verdict(state := GMRESState(x, r, new_size), None, cycle.alert)
+            flag = where((flag == Flag.RUNNING) & stalled, Flag.STAGNATED, flag)
             signs = self._signs(space, cycle, y, size) if self.monitor else None
             products = old.products + cycle.j + 1
-            return Progress(GMRESState(x, r, new_size), signs, steps, flag, products)
+            return Progress(state, signs, steps, flag, products, alert)
 
         def going(progress: Progress) -> Scalar:
             return (progress.flag == Flag.RUNNING) & (progress.steps < stop.steps)
 
         size = space.scalar(norm(b))
-        signs, flag = ArnoldiSigns(size, 0 * size) if self.monitor else None, flag_of(r, size)
-        start = Progress(GMRESState(space.zeros(), r, size), signs, 0 * flag, flag, 0 * flag)
+        signs = ArnoldiSigns(size, 0 * size) if self.monitor else None
+        flag, alert = verdict(
+            state := GMRESState(space.zeros(), r, size), None, stop.first_alert(size)
+        )
+        start = Progress(state, signs, 0 * flag, flag, 0 * flag, alert)
         return space.loop(going, restart, start, -(-(space.recorded or 0) // self.size))
 
-    def _cycle(self, space: Space, basis: Basis, size: Scalar, steps: Scalar, stop: Stop) -> Cycle:
-        """Up to ``steps`` Arnoldi steps, from a residual of norm ``size``."""
+    def _cycle(self, space: Space, basis: Basis, before: Progress, stop: Stop) -> Cycle:
+        """The Arnoldi steps from one restart to the next."""
+        (x, _, size), steps = before.state, stop.steps - before.steps
         m, dtype = self.size, space.values(basis.vector(0)).dtype
 
         def step(old: Cycle) -> Cycle:
@@ -139,17 +144,24 @@ class GMRES(Solver):
                 residual, direction = size * left, readings
             else:  # FOM's residual is longer, and lies along the newest vector
                 residual, direction = ratio(size * left, abs(cos), cos != 0), newest
-            flag = stop.flag(residual, lambda: residual * space.scalar(norm(direction)))
-            unmet = ((flag != Flag.TOLERANCE) & (flag != Flag.SOLVED)) | (cos == 0)
             columns = space.put(old.columns, j, space.put(column, j, pivot))
             cosines = space.put(old.cosines, j, abs(cos))
-            going = regular & (below > 0) & unmet
-            return Cycle(basis, rotations, columns, cosines, left, readings, j + regular, going)
+            new = Cycle(basis, rotations, columns, cosines, left, readings, j + regular, True, None)
+
+            def x_size() -> Scalar:
+                y = self._coefficients(space, new, new.j)
+                return stop.size_of(space.values(x) + size * basis.combination(space, y))
+
+            flag, alert = stop.verdict(
+                space, residual, lambda: residual * space.scalar(norm(direction)), x_size, old.alert
+            )
+            unmet = ((flag != Flag.TOLERANCE) & (flag != Flag.SOLVED)) | (cos == 0)
+            return new._replace(going=regular & (below > 0) & unmet, alert=alert)
 
         rotations, columns = np.zeros((m + 1, m + 1), dtype), np.zeros((m, m + 1), dtype)
         rotations[0, 0] = 1
         readings = _read(space, stop, basis.vector(0))
-        start = Cycle(basis, rotations, columns, np.zeros(m), 1.0, readings, 0, True)
+        start = Cycle(basis, rotations, columns, np.zeros(m), 1.0, readings, 0, True, before.alert)
         return space.loop(lambda c: c.going & (c.j < m) & (c.j < steps), step, start, m)
 
     def _coefficients(self, space: Space, cycle: Cycle, j: Scalar) -> Values:
@@ -208,7 +220,8 @@ class GMRES(Solver):
 
 def _read(space: Space, stop: Stop, v: Vector) -> Scalar:
     """What the probes see of a vector, or 0 if there are none."""
-    return 0.0 if stop.probes is None else space.read(stop.probes, v)
+    probes = stop.gauge.probes if stop.gauge else None
+    return 0.0 if probes is None else space.read(probes, v)
 
 
 class FOM(GMRES):

@@ -3,7 +3,8 @@
 from typing import ClassVar, NamedTuple, Self
 
 from calsolve.linalg.arnoldi import search_basis
-from calsolve.linalg.methods.solver import Flag, Solver, Spec
+from calsolve.linalg.methods.solver import Solver, Spec
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.operators.base import Composition
 from calsolve.linalg.operators.compiling import multiply
 from calsolve.linalg.operators.matrix import Matrix

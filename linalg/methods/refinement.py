@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calsolve.linalg.methods.driver import run
-from calsolve.linalg.methods.solver import Flag, Run, Solver, Stop
+from calsolve.linalg.methods.solver import Run, Solver
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators import scaling
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.tracing import confirmed, constant, map_arrays, while_loop, xp
@@ -110,6 +111,8 @@ def correct(
         steps=stop.steps - xp.where(pending, old.steps, 0).max(),
         rtol=None,
         atol=stop.residual_limit(constant(_balanced_norm(matrix, b))),
+        error_tol=stop.error_limit(lambda: stop.norm.of(constant(old.x))),
+        error_rtol=None,
         floor=noise.min(axis=0) / 8,
     )
     step = run(solver, rest, None, stop, recorded=recorded)

@@ -1,84 +1,26 @@
-"""What every method shares: when it stops, the loop that runs it, and what a run gives back."""
+"""What every method shares: the loop that runs it, and what a run gives back."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import Node, static
 from calsolve.linalg.spaces.scalars import Scalar, any_column, where
 from calsolve.linalg.spaces.space import Space, Vector
-from calsolve.linalg.tracing import map_arrays, xp
+from calsolve.linalg.tracing import map_arrays
 from calsolve.linalg.vectors import Numbers, Values, norm
 
 if TYPE_CHECKING:
     from calsolve.linalg.methods.binding import MethodSpec
 
 Spec: TypeAlias = "MethodSpec"
-DIVERGED = 1e50
-"""Residuals start near 1. CG's can grow by the root of A's condition number, which for rows of very
-different size is huge even where a preconditioner makes the solve easy."""
 
 Memory: TypeAlias = Any
 """What a monitor keeps between steps: any tuple of scalars, arrays and vectors."""
 Findings: TypeAlias = Any
 """What a monitor reports: a record of arrays, with the columns along their last axis."""
-
-
-class Flag:
-    """Why a method stopped, in its own view. These are plain integers, which JAX can hold.
-
-    It is RUNNING until it meets its TOLERANCE, or has SOLVED the system to rounding level. It fails
-    if the residual has STAGNATED, if A or M proves INDEFINITE, or by a BREAKDOWN of its recurrence.
-    """
-
-    RUNNING, TOLERANCE, SOLVED, STAGNATED, INDEFINITE, BREAKDOWN = range(6)
-
-
-class Stop(Node):
-    """When a run ends: after ``steps``, or once every tolerance that is given is met.
-
-    Attributes:
-        rtol, atol: The residual must satisfy ‖r‖ ≤ max(rtol ‖b‖, atol).
-        error_tol: The user's bound on the error. A calibration turns it into the next two.
-        probes: Shaped (k, n), or ``None`` if the run's monitor bounds the error.
-        reading_tol: The largest ‖probes @ r‖, or the largest bound from that monitor.
-        floor: The ‖r‖ at which the system counts as solved, by default 2ε‖b‖.
-    """
-
-    steps: Scalar
-    rtol: Scalar = None
-    atol: Scalar = None
-    error_tol: float | None = None
-    probes: Values | None = None
-    reading_tol: Scalar = None
-    floor: Scalar = None
-
-    @property
-    def has_tolerance(self) -> bool:
-        """Whether anything but the count of steps is asked for."""
-        return not (self.rtol is self.atol is self.error_tol is self.reading_tol is None)
-
-    def residual_limit(self, b_norm: Values) -> Scalar:
-        """The largest ‖r‖ allowed, or ``None`` if any will do."""
-        if self.rtol is None:
-            return self.atol
-        return xp.maximum(self.rtol * b_norm, 0.0 if self.atol is None else self.atol)
-
-    def flag(self, size: Scalar, reading: Callable[[], Scalar]) -> Scalar:
-        """The flag for a residual of norm ``size``. ``reading`` is called only if it can decide.
-
-        The driver has by then folded ``rtol`` into ``atol``, and set ``floor``.
-        """
-        flag = where(size < DIVERGED, Flag.RUNNING, Flag.BREAKDOWN)
-        flag = where(size <= self.floor, Flag.SOLVED, flag)
-        if self.atol is None and self.reading_tol is None:
-            return flag
-        met = True if self.atol is None else size <= self.atol
-        if self.reading_tol is not None and met is not False:
-            met = met & (reading() <= self.reading_tol)
-        return where(met, Flag.TOLERANCE, flag)
 
 
 class Run(Node):
@@ -117,13 +59,17 @@ class State(Protocol):
 
 
 class Progress(NamedTuple):
-    """A run under way: the method's state, the monitor's record, and the counts of each column."""
+    """A run under way: the method's state, the monitor's record, and the counts of each column.
+
+    ``alert`` is what :meth:`Stop.verdict` keeps between steps.
+    """
 
     state: Any
     record: Memory
     steps: Scalar
     flag: Scalar
     products: Scalar
+    alert: Scalar = None
 
 
 class Monitor(Node):
@@ -144,7 +90,7 @@ class Monitor(Node):
         return record
 
     def error_bound(self, record: Memory) -> Scalar:
-        """The bound that is compared with ``Stop.reading_tol``, for a monitor that has one."""
+        """The reading for a :class:`Gauge` without probes, from a monitor that bounds the error."""
         raise NotImplementedError
 
     def finish(self, iteration: "Iteration", end: Progress) -> Progress:
@@ -248,12 +194,12 @@ class Iteration(NamedTuple):
 
     def start(self, r: Vector) -> Progress:
         solver, space, stop = self
-        if solver.monitor is None and stop.reading_tol is None:
+        if solver.monitor is None and stop.gauge is None:
             space.last_size = stop.atol
         state = solver.start(space, r)
         record = solver.monitor.start(self, state) if solver.monitor else None
-        flag = self._flag(state, record)
-        return Progress(state, record, 0 * flag, flag, 0 * flag)
+        flag, alert = self.verdict(state, record, stop.first_alert(state.size))
+        return Progress(state, record, 0 * flag, flag, 0 * flag, alert)
 
     def step(self, old: Progress) -> Progress:
         solver, space, _ = self
@@ -262,10 +208,10 @@ class Iteration(NamedTuple):
         moved, record = active & (failure == Flag.RUNNING), old.record
         if solver.monitor:
             record = solver.monitor.update(space, record, state, moved)
-        flag = self._flag(state, record)
+        flag, alert = self.verdict(state, record, old.alert)
         flag = where(active, where(flag == Flag.RUNNING, failure, flag), old.flag)
         products = old.products + active * solver.products_per_step
-        return Progress(state, record, old.steps + moved, flag, products)
+        return Progress(state, record, old.steps + moved, flag, products, alert)
 
     def run(self, progress: Progress) -> Progress:
         """Step until every column has a flag, or the steps are used up."""
@@ -285,13 +231,16 @@ class Iteration(NamedTuple):
         state = end.state._replace(x=self.space.zeros())
         return self._replace(stop=stop), end._replace(state=state, flag=flag)
 
-    def _flag(self, state: State, record: Memory) -> Scalar:
+    def verdict(self, state: State, record: Memory, alert: Scalar) -> tuple[Scalar, Scalar]:
+        """:meth:`Stop.verdict` on a state that holds its iterate and its residual."""
         solver, space, stop = self
 
         def reading() -> Scalar:
-            if stop.probes is not None:
-                return space.scalar(norm(space.read(stop.probes, state.r)))
+            if stop.gauge and stop.gauge.probes is not None:
+                return space.scalar(norm(space.read(stop.gauge.probes, state.r)))
             assert solver.monitor is not None
             return solver.monitor.error_bound(record)
 
-        return stop.flag(state.size, reading)
+        return stop.verdict(
+            space, state.size, reading, lambda: stop.size_of(space.values(state.x)), alert
+        )

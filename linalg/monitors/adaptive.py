@@ -14,7 +14,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from calsolve.linalg.methods.cg import CGState
-from calsolve.linalg.methods.solver import Flag, Iteration, Monitor, Progress
+from calsolve.linalg.methods.solver import Iteration, Monitor, Progress
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.pytree import static
 from calsolve.linalg.spaces.scalars import Scalar, ratio, sqrt, where
 from calsolve.linalg.spaces.space import Space
@@ -102,7 +103,7 @@ class AdaptiveEstimate(Monitor):
 
     def finish(self, iteration: Iteration, end: Progress) -> Progress:
         # Having met its tolerance, the iterate is at least as good as the one that was estimated.
-        met = (end.flag == Flag.TOLERANCE) & (iteration.stop.reading_tol is not None)
+        met = (end.flag == Flag.TOLERANCE) & (iteration.stop.gauge is not None)
         further, start = iteration._replace(space=iteration.space.without_gradient()).beyond(
             constant(end)
         )

@@ -11,7 +11,8 @@ from calsolve.linalg import checks
 from calsolve.linalg.arnoldi import require_basis_fits
 from calsolve.linalg.methods.cg import CG
 from calsolve.linalg.methods.driver import run
-from calsolve.linalg.methods.solver import Flag, Iteration, Monitor, Progress, Stop
+from calsolve.linalg.methods.solver import Iteration, Monitor, Progress
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.convert import as_real_matrix
 from calsolve.linalg.pytree import static
 from calsolve.linalg.spaces.scalars import Scalar, sqrt, where

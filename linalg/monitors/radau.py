@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calsolve.linalg.methods.cg import CGState
-from calsolve.linalg.methods.solver import Flag, Iteration, Monitor, Progress
+from calsolve.linalg.methods.solver import Iteration, Monitor, Progress
+from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.spaces.scalars import Scalar, ratio, sqrt, where
 from calsolve.linalg.spaces.space import Space, Sums, Vector, inner
 from calsolve.linalg.vectors import Values, norm

@@ -8,10 +8,12 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+
 from calsolve.linalg.deferred import Array, jax, require_jax
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.host import lend
-from calsolve.linalg.tracing import concrete_unless, is_traced
+from calsolve.linalg.tracing import concrete_unless, is_traced, on_host
 from calsolve.linalg.vectors import Values
 
 Arguments = ParamSpec("Arguments")
@@ -53,3 +55,10 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 def multiply(op: Operator, x: Values) -> Array:
     """``op @ x``, compiled. Outside ``jit``, the bare product runs one primitive at a time."""
     return op @ x
+
+
+def product(op: Operator, x: Values) -> Values:
+    """``op @ x``, without JAX if both allow it. It is a NumPy array unless something is traced."""
+    if op.runs_on_host and not is_traced(x):
+        return op.apply(np.asarray(x))
+    return on_host(multiply(op, x))

@@ -97,12 +97,13 @@ def _state(name: str, A: Any) -> str | None:
         return f"{A.shape}{digest(coo.data, *coo.coords)}"
     if isinstance(A, np.ndarray) and A.dtype.kind in "biufc":
         return digest(np.asarray(A))
-    if (isinstance(A, Array) or _is_jax_sparse(A)) and not is_traced(A):
+    if (isinstance(A, Array) or is_jax_sparse(A)) and not is_traced(A):
         return "immutable"
     return None
 
 
-def _is_jax_sparse(A: Any) -> bool:
+def is_jax_sparse(A: Any) -> bool:
+    """Whether this is one of JAX's sparse matrices. Asking does not import them."""
     return type(A).__module__.startswith("jax.experimental.sparse")
 
 
@@ -129,13 +130,13 @@ def _convert(A: Any, n: int | None, name: str, takes_complex: bool) -> Matrix:
         return from_host(factor.lu_host(lu), lu.shape[0], name, lu)
     if callable(A):
         return from_function(A, n, name, takes_complex)
-    if _is_jax_sparse(A):
+    if is_jax_sparse(A):
         require_square(name, A.shape)
         if is_traced(A):
             return _with_diagonal(
                 from_function(A.__matmul__, A.shape[0], name), _sparse_diagonal(A)
             )
-    entries = explicit_entries(name, _jax_sparse_to_scipy(A) if _is_jax_sparse(A) else A)
+    entries = explicit_entries(name, jax_sparse_to_scipy(A) if is_jax_sparse(A) else A)
     require_square(name, entries.shape)
     if is_traced(entries):
         return _with_diagonal(Matrix(Dense(entries), name=name), entries.diagonal())
@@ -155,7 +156,8 @@ def _sparse_diagonal(A: Any) -> Array | None:
     return jax.ops.segment_sum(coo.data * (row == column), row, A.shape[0])
 
 
-def _jax_sparse_to_scipy(A: Any) -> Entries:
+def jax_sparse_to_scipy(A: Any) -> Entries:
+    """A concrete sparse matrix of JAX's as one of SciPy's."""
     if hasattr(A, "n_batch"):  # BCOO or BCSR
         with concrete_unless():
             coo = A.to_bcoo() if hasattr(A, "to_bcoo") else A

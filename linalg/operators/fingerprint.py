@@ -56,7 +56,7 @@ def digest_of_entries(entries: Entries) -> str:
         )
         return digest(*(array.astype(dtype, copy=False) for array, dtype in types))
     starts = np.r_[0, np.count_nonzero(entries, axis=1).cumsum()].astype("<i8")
-    state, columns = xxhash.xxh3_128(), np.arange(len(entries), dtype="<i8")
+    state, columns = xxhash.xxh3_128(), np.arange(entries.shape[1], dtype="<i8")
     _feed(state, starts.dtype, starts.shape, [starts])
     size, full = (int(starts[-1]),), starts[-1] == entries.size
     for dtype, rows in (("<i8", np.broadcast_to(columns, entries.shape)), (values, entries)):

@@ -94,7 +94,7 @@ class Function(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.n, self.n
+        return self.output.size, self.n
 
     @property
     def output(self) -> Any:

@@ -57,7 +57,7 @@ def _unpickle_host(content: bytes) -> Host:
 
 
 class Callback(Operator):
-    """A square operator on the host.
+    """An operator on the host. It is square, unless it has a number of ``rows``.
 
     As part of a compiled program, ``host`` would tie that program to one operator. So while
     :func:`lend` is in force, the program gets a ``ticket`` for it as an ordinary input.
@@ -67,10 +67,12 @@ class Callback(Operator):
     n: int = static()
     transposed: bool = static(default=False)
     ticket: Values | None = None
+    rows: int | None = static(default=None)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.n, self.n
+        rows = self.rows or self.n
+        return (self.n, rows) if self.transposed else (rows, self.n)
 
     @property
     def runs_on_host(self) -> bool:
@@ -87,7 +89,9 @@ class Callback(Operator):
 
         ticket = jnp.asarray(0 if self.ticket is None else self.ticket)
         times = partial(_by_ticket, self.host)
-        product: Array = primitive.bind(ticket, x, times=times, transposed=self.transposed)
+        product: Array = primitive.bind(
+            ticket, x, times=times, transposed=self.transposed, shape=self.shape
+        )
         return product
 
     @property

@@ -24,12 +24,20 @@ HostProduct = Callable[[Values, Values, bool], Values]
 primitive = Primitive("host_product")
 
 
-def _on_host(ticket: Any, x: Any, *, times: HostProduct, transposed: bool) -> Values:
+def _on_host(ticket: Any, x: Any, *, times: HostProduct, transposed: bool, **_: Any) -> Values:
     return times(ticket, x, transposed)
 
 
+def _result(ticket: Any, x: Any, *, shape: tuple[int, int], **_: Any) -> Any:
+    return x.update(shape=(shape[0], *x.shape[1:]), weak_type=False)
+
+
+def _struct(x: Array, params: dict[str, Any]) -> Any:
+    return jax.ShapeDtypeStruct((params["shape"][0], *x.shape[1:]), x.dtype)
+
+
 def _by_copy(ticket: Array, x: Array, **params: Any) -> Array:
-    result = jax.ShapeDtypeStruct(x.shape, x.dtype)
+    result = _struct(x, params)
     product: Array = jax.pure_callback(functools.partial(_on_host, **params), result, ticket, x)
     return product
 
@@ -40,13 +48,23 @@ def _in_place(ticket: Array, x: Array, **params: Any) -> Array:
     def fill(_: object, out: Any, ticket: Any, x: Any) -> None:
         np.asarray(out)[...] = _on_host(ticket, x, **params)
 
-    product: Array = buffer_callback(fill, jax.ShapeDtypeStruct(x.shape, x.dtype))(ticket, x)
+    product: Array = buffer_callback(fill, _struct(x, params))(ticket, x)
     return product
 
 
-def _transpose(g: Any, ticket: Array, _: object, *, times: HostProduct, transposed: bool) -> Any:
+def _transpose(
+    g: Any,
+    ticket: Array,
+    _: object,
+    *,
+    times: HostProduct,
+    transposed: bool,
+    shape: tuple[int, int],
+) -> Any:
     g = ad.instantiate_zeros(g)
-    return None, primitive.bind(ticket, g, times=times, transposed=not transposed)
+    return None, primitive.bind(
+        ticket, g, times=times, transposed=not transposed, shape=shape[::-1]
+    )
 
 
 def _batch(inputs: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
@@ -57,7 +75,7 @@ def _batch(inputs: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
 
 
 primitive.def_impl(lambda ticket, x, **params: jnp.asarray(_on_host(ticket, x, **params)))
-primitive.def_abstract_eval(lambda ticket, x, **params: x.update(weak_type=False))
+primitive.def_abstract_eval(_result)
 mlir.register_lowering(primitive, mlir.lower_fun(_by_copy, multiple_results=False))
 mlir.register_lowering(primitive, mlir.lower_fun(_in_place, multiple_results=False), "cpu")
 ad.defjvp(primitive, None, lambda dx, ticket, x, **params: primitive.bind(ticket, dx, **params))

@@ -10,11 +10,11 @@ import scipy.sparse
 
 from calsolve.linalg.operators import scaling, symmetry
 from calsolve.linalg.operators.base import Diagonal, Operator
-from calsolve.linalg.operators.compiling import multiply
+from calsolve.linalg.operators.compiling import product
 from calsolve.linalg.operators.fingerprint import Fingerprint, digest_of_entries, fixed_vector
 from calsolve.linalg.operators.host import Callback
 from calsolve.linalg.operators.stored import Stored
-from calsolve.linalg.tracing import concrete_unless, confirmed, constant, is_traced, on_host, xp
+from calsolve.linalg.tracing import concrete_unless, confirmed, constant, is_traced, xp
 from calsolve.linalg.types import Entries
 from calsolve.linalg.vectors import EPS, Mask, Numbers, Values, along_rows, hypot, norm
 
@@ -72,7 +72,7 @@ class Matrix:
         build: Callable[[Entries], Operator] | None = None,
     ) -> None:
         self.operator, self.entries, self.name = operator, entries, name
-        self.n, self.precision, self.stored = operator.shape[0], precision, stored
+        self.n, self.precision, self.stored = operator.shape[1], precision, stored
         self.traced = is_traced(operator)
         self._build = build or Stored
         self._derived: dict[object, Any] = {}
@@ -124,13 +124,10 @@ class Matrix:
         return self._counted(self.adjoint or self.operator.T, x)
 
     def _counted(self, op: Operator, x: Values) -> Values:
-        if op.runs_on_host and not is_traced(x):
-            product = op.apply(np.asarray(x))
-        else:
-            product = on_host(multiply(op, x))
+        image = product(op, x)
         if self.name == "A":
             Tally.add(x.size // len(x))
-        return product
+        return image
 
     def magnitudes(self, x: Values) -> Values:
         """|A||x|, the size of the terms in each row of a product.

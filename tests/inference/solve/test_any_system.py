@@ -1,7 +1,7 @@
 """A net for unknown faults: random systems, against their solutions to 150 digits.
 
 Each guaranteed bound is at level 1 − 1e-6, with probes of its own. Reused certificates are wrong
-once in 1e5. So correct code fails the quick run, of about 900 solves, less than twice in 1,000.
+once in 1e5. So correct code fails the quick run, of about 1,100 solves, less than twice in 1,000.
 CALSOLVE_EXAMPLES=2000 gives a long run.
 """
 
@@ -205,6 +205,60 @@ def test_radau_holds(system, M, stop):
     if post.guaranteed:
         low, high = post.error_interval()
         assert low <= exactly(A, b, post.mean)[0] <= high, post
+
+
+def graded(rng, decades):
+    """A dense positive definite matrix whose rows differ in size, by powers of two."""
+    scale = 2.0 ** rng.integers(-decades, decades + 1, SIZE)
+    return scale[:, None] * spd(rng, SIZE, 10 ** rng.uniform(0, 8)) * scale
+
+
+NORMS = {
+    "energy": lambda rng, decades: {"norm": "energy"},
+    "weights": lambda rng, decades: {"norm": 10 ** rng.uniform(-decades, decades, SIZE)},
+    "matrix": lambda rng, decades: {"norm": graded(rng, decades)},
+    "sensors": lambda rng, decades: {"outputs": EYE[rng.integers(SIZE, size=3)]},
+    "many outputs": lambda rng, decades: {"outputs": rng.random((40, SIZE)) @ graded(rng, decades)},
+}
+
+
+def exactly_in(options, A, b, x):
+    """The norms of x* − x and of x*."""
+    given = options.get("outputs", options.get("norm"))
+    given = A if isinstance(given, str) else np.diag(given) if given.ndim == 1 else given
+    with mpmath.workdps(150):
+        A, b, x, G = (mpmath.matrix(np.asarray(v, float).tolist()) for v in (A, b, x, given))
+        G, solution = G.T * G if "outputs" in options else G, mpmath.lu_solve(A, b)
+        return [float(mpmath.sqrt(abs((v.T * G * v)[0]))) for v in (solution - x, solution)]
+
+
+@settings(max_examples=4 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
+@given(
+    one_of(NORMS),
+    one_of(["dense", "sparse", "operator"]),
+    one_of([*STOPS, {"error_rtol": 1e-1}, {"error_rtol": 1e-9}]),
+    st.lists(st.one_of(SYSTEMS, DEFINITE), min_size=3, max_size=3),
+)
+def test_both_ends_hold_in_other_norms(norm, container, stop, systems):
+    for system in systems:
+        rng, seed = seeded_by(norm, container, stop, system)
+        sizes = 10 ** rng.uniform(0, system.decades, SIZE)
+        A = SCALINGS[system.scaling](MATRICES[system.matrix](rng), sizes)
+        b, options = RIGHT_SIDES[system.b](A, rng), NORMS[norm](rng, system.decades)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                post = solve(CONTAINERS[container](A), b, seed=seed, **options, **stop)
+        except ValueError as refusal:
+            assert "energy norm" in str(refusal)  # noqa: PT017
+            continue
+        if not (post.guaranteed or post.status == "converged"):
+            continue
+        error, whole = exactly_in(options, A, b, post.mean)
+        low, high = post.error_interval(SURE)
+        assert low <= error <= high, post
+        if "error_rtol" in stop and post.status == "converged":  # raised to the level SURE
+            assert error * post.error_bound() <= stop["error_rtol"] * (whole + error) * high, post
 
 
 def seeded_by(*draw):

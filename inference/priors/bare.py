@@ -1,0 +1,50 @@
+"""``calibration=None``: the solve alone, with no error bar and none of its cost."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NoReturn, Self
+
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.laws import ErrorBar, Law
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.solved import Solved
+from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.norms import NORMS
+
+
+def _refuse(*_: object, **__: object) -> NoReturn:
+    raise ValueError(
+        "A solve with calibration=None has no error bar, and cannot stop on the error. Leave "
+        "calibration out, or call certify(A, b, post.mean) afterwards."
+    )
+
+
+class NoLaw(Law):
+    """Answers each question about the error with the reason that there is no answer."""
+
+    quantile = draw = _refuse
+    rms = property(_refuse)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Bare(Calibration):
+    """It learns nothing and assumes nothing, so the method runs just as it does with probes."""
+
+    name: str = "none"
+    accepts: ClassVar[tuple[str, ...]] = ()
+    other_norms: ClassVar[tuple[str, ...]] = NORMS
+    sees_rounding: ClassVar[bool] = True
+    has_complex_form: ClassVar[bool] = True
+
+    gauge = lower_bound = spread = _refuse
+
+    @classmethod
+    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
+        N = method.matrix.nullspace
+        return cls(fingerprint=None, nullspace=N, norm_spec=plan.norm, seed=plan.seed)
+
+    def error_bar(self, solved: Solved) -> ErrorBar:
+        return ErrorBar(NoLaw())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return ("No error bar was asked for: calibration=None.",)

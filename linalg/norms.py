@@ -1,0 +1,33 @@
+"""The norms in which an error is measured."""
+
+from calsolve.linalg.operators.base import Operator
+from calsolve.linalg.operators.compiling import product
+from calsolve.linalg.operators.matrix import Tally
+from calsolve.linalg.pytree import Node, static
+from calsolve.linalg.tracing import is_traced
+from calsolve.linalg.vectors import Values, energy_norm, norm
+
+FORMULAS = {
+    "euclidean": "‖e‖",
+    "energy": "√(eᵀAe)",
+    "weighted": "√(eᵀMe)",
+    "outputs": "‖Be‖",
+}
+"""The name of each norm, and what it makes of an error e."""
+NORMS = tuple(FORMULAS)
+
+
+class Norm(Node):
+    """One of the ``FORMULAS``, with its A, M or B as ``operator``. ``NormSpec.on`` makes one."""
+
+    name: str = static(default="euclidean")
+    operator: Operator | None = None
+
+    def of(self, x: Values) -> Values:
+        """The norm of x, shaped (n,), or of each column of x, shaped (n, j)."""
+        if self.operator is None:
+            return norm(x)
+        if self.name == "energy" and not is_traced(x):
+            Tally.add(x.size // len(x))
+        image = product(self.operator, x)
+        return norm(image) if self.name == "outputs" else energy_norm(x, image)
