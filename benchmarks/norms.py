@@ -6,6 +6,7 @@ It needs scikit-fem and scikit-learn. Each trial has new probes and a new right-
 """
 
 import argparse
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -53,18 +54,20 @@ class Case(NamedTuple):
         raise RuntimeError("CG did not reach the tolerance.")
 
 
-def graded_mesh(uniform: int) -> skfem.MeshTri:
-    """An L-shaped domain whose elements halve 14 times towards the re-entrant corner."""
+def graded_mesh(uniform: int, levels: int) -> skfem.MeshTri:
+    """An L-shaped domain whose elements halve ``levels`` times towards the re-entrant corner."""
     mesh = skfem.MeshTri.init_lshaped().refined(uniform)
-    for level in range(14):
+    for level in range(levels):
         distance = np.linalg.norm(mesh.p[:, mesh.t].mean(axis=1), axis=0)
         mesh = mesh.refined(np.flatnonzero(distance < 0.25 / 2**level))
     return mesh
 
 
 def finite_elements() -> Iterator[Case]:
-    for name, element, uniform in ("P1", skfem.ElementTriP1(), 5), ("P2", skfem.ElementTriP2(), 4):
-        basis = skfem.Basis(graded_mesh(uniform), element)
+    for degree, levels in (1, 14), (2, 14), (1, 5):
+        element = skfem.ElementTriP1() if degree == 1 else skfem.ElementTriP2()
+        basis = skfem.Basis(graded_mesh(6 - degree, levels), element)
+        name = f"P{degree}, {levels} levels"
         inner = basis.complement_dofs(basis.get_dofs())
         K, M = (sp.csr_array(form.assemble(basis))[inner][:, inner] for form in (laplace, mass))
         points, lu = basis.doflocs[:, inner], splu(K.tocsc())
@@ -76,7 +79,9 @@ def finite_elements() -> Iterator[Case]:
         places = np.array([[-0.5, -0.5, 0.5, -0.01, -0.9], [0.5, -0.5, -0.5, -0.01, 0.1]])
         sensors = sp.csr_array(basis.probes(places))[:, inner]
         norms: dict[str, dict[str, Any]] = {"L²": {"norm": M}, "H¹": {"norm": K + M}}
-        if name == "P1":
+        if levels == 5:
+            del norms["H¹"]
+        elif degree == 1:
             norms |= {
                 "Euclidean": {},
                 "energy": {"norm": "energy"},
@@ -104,6 +109,14 @@ def gaussian_process() -> Iterator[Case]:
     )
 
 
+def cost(case: Case, **options: Any) -> tuple[int, float]:
+    """The products with A, and the processor time, of a first calibration."""
+    copies = {name: x if isinstance(x, str) else x.copy() for name, x in options.items()}
+    start = time.process_time()
+    ready = calsolve.calibrate(case.A.copy(), preconditioner=case.M, **copies)
+    return ready.products, time.process_time() - start
+
+
 def measure(case: Case, trials: int) -> None:
     rng, table = np.random.default_rng(1), []
     for seed in range(trials):
@@ -116,30 +129,11 @@ def measure(case: Case, trials: int) -> None:
         (low, high), error = cut.error_interval(0.9), case.size(x - cut.mean)
         stopped = calsolve.solve(case.A, b, error_rtol=tolerance, **how)
         met = stopped.status.ok and case.size(x - stopped.mean) <= tolerance * case.size(x)
-        table.append(
-            [
-                low <= error <= high,
-                cut.error_bound() / error,
-                met,
-                stopped.steps / best,
-                ready.products,
-            ]
-        )
-    held, over, met, steps, products = np.transpose(table)
-    plain = np.median(
-        [calsolve.calibrate(case.A, preconditioner=case.M, seed=i).products for i in range(5)]
-    )
-    cost = float(np.median(products) / plain)
-    row(
-        case.name,
-        f"{len(b):,}",
-        held.mean(),
-        np.median(over),
-        cost,
-        met.mean(),
-        np.median(steps),
-        steps.mean(),
-    )
+        table.append([low <= error <= high, cut.error_bound() / error, met, stopped.steps / best])
+    held, over, met, steps = np.transpose(table)
+    costs = np.median([np.divide(cost(case, **case.options), cost(case)) for _ in range(3)], axis=0)
+    shares = held.mean(), np.median(over), f"{met.mean():.3f}", steps.mean()
+    row(case.name, f"{len(b):,}", *shares, *costs)
 
 
 def main() -> None:
@@ -147,7 +141,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--only", default="")
     options = parser.parse_args()
-    row("case", "n", "coverage", "bound / error", "probe cost", "met", "steps / oracle", "mean")
+    row("case", "n", "coverage", "bound / error", "met", "steps / oracle", "products", "time")
     for case in (*finite_elements(), *gaussian_process()):
         if options.only in case.name:
             measure(case, options.trials)

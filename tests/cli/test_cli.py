@@ -9,6 +9,7 @@ import termios
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import xarray as xr
 from click.testing import CliRunner
 
@@ -205,3 +206,29 @@ def test_validate_writes_a_report_in_which_names_stay_text(tmp_path):
     tree = xr.open_datatree("report/null_scale.nc")
     groups = {"posterior", "posterior_predictive", "log_likelihood", "observed_data"}
     assert groups | {"log_prior", "sample_stats"} == set(tree.children)
+
+
+def test_other_norms(tmp_path):
+    weights, B = np.arange(1.0, 37), np.eye(36)[[3, 20]]
+    (tmp_path / "weights.csv").write_text("area\n" + "\n".join(map(str, weights)))
+    scipy.io.mmwrite("M.mtx", scipy.sparse.diags_array(weights))
+    np.savetxt("B.csv", B, delimiter=",")
+    asked = {"--norm energy": "energy", "--norm weights.csv": weights, "--norm M.mtx": weights}
+    for flag, options in [
+        *((x, {"norm": y}) for x, y in asked.items()),
+        ("--outputs B.csv", {"outputs": B}),
+    ]:
+        post = calsolve.solve(poisson(6), np.arange(36.0), error_rtol=0.01, **options)
+        assert run(f"calibrate A.mtx {flag} --out cal.nc --json")["norm"] == post.norm
+        for how in flag, "--calibration cal.nc":
+            record = run(f"solve A.mtx b.mtx {how} --error-rtol 0.01 --json")
+            close(record["error_interval"], post.error_interval())
+    close(record["outputs"], post.outputs)
+    assert "another norm" in run("solve A.mtx --calibration cal.nc --norm M.mtx", 2)
+    assert "overwrite" in run("solve A.mtx --outputs B.csv --out B.csv", 2)
+    assert "weighted" in run("compare A.mtx --steps 3 --priors rank --norm M.mtx")
+
+
+def test_the_bare_solve():
+    record = run("solve A.mtx b.mtx --calibration none --json")
+    assert (record["status"], record["error_interval"]) == ("converged", None)

@@ -20,6 +20,7 @@ from calsolve.inference.priors import (
     log_scale,
     lookahead,
     null_scale,
+    probe_design,
     probes,
     radau,
     rank,
@@ -27,6 +28,7 @@ from calsolve.inference.priors import (
 )
 from calsolve.inference.validation import exact
 from calsolve.inference.validation.derivations import independent_projection
+from calsolve.inference.validation.other_norms import probes_in_other_norms
 from calsolve.inference.validation.suite import BOUNDS
 from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.operators.convert import as_matrix
@@ -55,7 +57,7 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
         '- 1 if point == "mean"',
         '- 1 if point == "mode"',
     ),
-    "always eight probes": ("probes", Probes.error_bar, "self.beta, count", "self.beta, 8"),
+    "always eight probes": ("probes", Probes.bar_from, "self.beta, count", "self.beta, 8"),
     "alpha + 1": ("null_scale", Null.scale.fget, "self.alpha,", "self.alpha + 1,"),
     "k is left out": ("null_scale", Null.scale.fget, "self.k * self.q", "self.q"),
     "the point is ignored": ("null_scale", Null.error_bar, "self.point", "None"),
@@ -80,14 +82,14 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
     "the Euclidean norm for the A-norm": (
         "energy",
         extra_solves.ExtraSolves.observe,
-        'cls.norm == "energy"',
-        "False",
+        "norms.append(xp.atleast_1d(size))",
+        "norms.append(xp.atleast_1d(xp.sqrt((error**2).sum(axis=0))))",
     ),
-    "probes ignore beta": ("probes", Probes.error_bar, "self.beta", "0.0"),
-    "probes ignore the point": ("probes", Probes.error_bar, "self.point", "None"),
+    "probes ignore beta": ("probes", Probes.bar_from, "self.beta", "0.0"),
+    "probes ignore the point": ("probes", Probes.bar_from, "self.point", "None"),
     "probes give NUTS twice k": (
         "probes",
-        Probes.error_bar,
+        Probes.bar_from,
         "self.scale_prior, count",
         "self.scale_prior, 2 * count",
     ),
@@ -180,3 +182,19 @@ def test_a_planted_fault_is_caught(fault, monkeypatch):
     plant(monkeypatch, *slip)
     print(row := next(failures(name), None))
     assert row
+
+
+@pytest.mark.parametrize(
+    ("right", "slip"),
+    [
+        ("root.colour(g, ROOT_SHARE * limit)", "own.times(g)"),
+        ("z = own.adjoint_times(g)", "z = own.adjoint_times(g / 2)"),
+    ],
+)
+def test_a_slip_in_another_norm_is_caught(right, slip, monkeypatch):
+    assert all(row.passed for row in probes_in_other_norms())
+    source = textwrap.dedent(inspect.getsource(probe_design.Design.of))
+    assert right in source
+    exec(source.replace(right, slip), names := dict(vars(probe_design)))
+    monkeypatch.setattr(probe_design.Design, "of", names["of"])
+    assert not all(row.passed for row in probes_in_other_norms())
