@@ -3,8 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 READY := $(VENV)/.ready
+PETSC_VENV ?= .venv-petsc
+PETSC_PYTHON ?= $(shell for python in python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/3.1[23].*/bin/python); \
+	do $$python -c "" 2>/dev/null && echo $$python && break; done)
 
-.PHONY: demo docs test test-slow lint
+.PHONY: demo docs test test-petsc test-slow lint
 
 demo: $(READY)
 	$(BIN)/calsolve validate
@@ -14,6 +17,16 @@ test: $(READY)
 
 test-slow: docs
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+
+# The wheel with PETSc, MPICH and DOLFINx needs Python 3.12 or later, so it has its own environment.
+test-petsc: $(PETSC_VENV)/.ready
+	$(PETSC_VENV)/bin/pytest --noconftest tests/petsc
+
+$(PETSC_VENV)/.ready: pyproject.toml constraints.txt
+	@test -n "$(PETSC_PYTHON)" || { echo "Name a Python 3.12 or 3.13: make test-petsc PETSC_PYTHON=..."; exit 1; }
+	$(PETSC_PYTHON) -m venv $(PETSC_VENV)
+	$(PETSC_VENV)/bin/pip install --quiet --constraint constraints.txt dolfinx-solver-real pytest --editable .
+	touch $@
 
 # The pages are gathered as they lie in the repository, so that their links work in both places.
 # MyST-NB leaves its scratch files beside the output, so that is made in build/ too.

@@ -98,6 +98,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "petsc":  # not in __all__, since `import *` must work without PETSc
+        return importlib.import_module("calsolve.petsc")
     if name not in __all__:
         raise AttributeError(f"module 'calsolve' has no attribute {name!r}")
     module = importlib.import_module(f"calsolve.{(_MODULES | _HOMES)[name]}")

@@ -28,6 +28,16 @@ def require_float64() -> None:
         )
 
 
+def refuse_petsc(name: str, value: object) -> None:
+    """Point the owner of one of PETSc's operators to the functions that take it."""
+    kinds = (kind for kind in type(value).__mro__ if kind.__module__.startswith("petsc4py"))
+    if found := next((x.__name__ for x in kinds if x.__name__ in ("Mat", "KSP", "PC")), None):
+        raise TypeError(
+            f"{name} is a PETSc {found}. Use calsolve.petsc, which runs your own KSP: "
+            "calsolve.petsc.solve(ksp, b, x, error_rtol=1e-6)."
+        )
+
+
 def require_numbers(name: str, values: Entries) -> None:
     """Refuse an array that holds anything but real or complex numbers."""
     if values.dtype.kind not in "biufc" and not jnp.issubdtype(values.dtype, jnp.floating):

@@ -1,5 +1,6 @@
 """A user's choice of norm: reading it, checking it, and telling it from another."""
 
+import numbers
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -39,22 +40,28 @@ class NormSpec:
     given: Matrix | None = None
 
     @staticmethod
-    def read(norm: NormLike | None, outputs: MatrixLike | None, n: int | None) -> "NormSpec | None":
-        """The arguments with these names, for n unknowns, or ``None`` if neither was given."""
+    def read(
+        norm: NormLike | None, outputs: MatrixLike | None, n: int | None, A: object = None
+    ) -> "NormSpec | None":
+        """The arguments with these names, for n unknowns, or ``None`` if neither was given.
+
+        ``A`` is the user's own object, whose labels must agree with theirs if it has any.
+        """
         if norm is not None and outputs is not None:
             raise ValueError(
                 "Pass norm or outputs, not both. To weigh the outputs, scale the rows of B."
             )
         if isinstance(norm, NormSpec) or (norm is None and outputs is None):
             return norm
-        if isinstance(norm, str):
+        if isinstance(norm, str | numbers.Number):
             if norm not in ("euclidean", "energy"):
                 raise ValueError(
                     "norm must be 'energy' or 'euclidean', a matrix or a vector of weights, but "
                     f"norm = {norm!r}."
                 )
-            return NormSpec(norm)
+            return NormSpec(str(norm))
         require_concrete((norm, outputs), _TRACED)
+        checks.require_aligned(A, M=norm, **{"the transpose of B": getattr(outputs, "T", None)})
         with concrete_unless():
             matrix = _weights(norm, n) if outputs is None else _outputs(outputs, n)
             name = "weighted" if outputs is None else "outputs"
@@ -87,6 +94,14 @@ class NormSpec:
             return Norm()
         _require_width(self.matrix, A.n)
         return Norm(self.name, self.matrix.operator)
+
+    def require_unchanged(self) -> None:
+        """Refuse to go on with an operator M or B that was changed in place."""
+        if self.given is not None and self.given.has_changed():
+            raise ValueError(
+                f"The operator {self.given.name} has changed since the calibration was made, so "
+                "this is another norm. Call calibrate again."
+            )
 
     def require_same(self, other: "NormSpec") -> None:
         """Refuse ``other`` for use with a calibration that was made in this norm."""
@@ -129,7 +144,7 @@ def _weights(M: Any, n: int | None) -> Matrix:
         fault = "indefinite or negative" if least < 0 else "singular or indefinite"
         raise ValueError(
             f"norm=M needs a positive definite M, but M[{i}, {i}] = {least:g}, so it is {fault}. "
-            "For the error in only some components, pass their rows as outputs=B."
+            "For the error in only some components, pass a boolean mask of them as outputs."
         )
     return matrix
 
@@ -146,8 +161,8 @@ def _require_usable(matrix: Matrix, n: int | None) -> None:
     require_concrete(matrix.operator, _TRACED)
     if matrix.is_complex:
         raise TypeError(
-            f"{matrix.name} is complex, and the matrix of a norm must be real. For a complex B, "
-            "stack its real and imaginary parts, which bounds ‖Be‖ within a factor of √2."
+            f"{matrix.name} is complex, and the matrix of a norm must be real."
+            + " Stack its real and imaginary parts." * (matrix.name == "B")
         )
     if n is not None:
         _require_width(matrix, n)
@@ -158,6 +173,7 @@ def _require_width(matrix: Matrix, n: int) -> None:
     if columns != n:
         argument = "outputs=B" if matrix.name == "B" else "norm=M"
         hint = " Transpose it." if rows == n else " Restrict it to the unknowns of A."
+        hint = " To pick components, pass a boolean mask." if rows == 1 < n else hint
         raise ValueError(
             f"{argument} has the wrong size: its shape is {(rows, columns)}, but A is {n}×{n}, so "
             f"it needs {n} columns.{hint}"

@@ -1,6 +1,8 @@
 """Dense references for the tests. They compute with NumPy and SciPy alone, never calsolve."""
 
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +12,8 @@ import scipy.stats
 from calsolve.linalg.methods.binding import METHODS
 
 ROOT = Path(__file__).parents[1]
+manual = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "outputs.py")))
+"""The functions that run the manual's examples."""
 FALSE_ALARM = 1e-4
 """The chance that one statistical assertion fails on correct code, unless a test says otherwise."""
 

@@ -8,29 +8,35 @@ from click.testing import CliRunner
 
 import calsolve
 from calsolve.cli import main
-from support import ROOT
+from support import ROOT, manual
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
     page
-    for page in PAGES
+    for page in manual.pages()
     if re.search("^(```python|calsolve solve)", page.read_text("utf-8"), re.M)
 ]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scipy.io.mmwrite("A.mtx", calsolve.linalg.poisson(12))
     np.savetxt("b.csv", np.ones(144))
-    names = {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.S):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall("^calsolve (.*)", code, re.M) if language == "sh" else ():
+    for example, printed in manual.run(text := page.read_text("utf-8")):
+        assert manual.agrees(example["shown"] or "", printed), printed
+    for code in re.findall(r"```sh\n(.*?)```", text, re.S):
+        for line in re.findall("^calsolve (.*)", code, re.M):
             result = CliRunner().invoke(main, shlex.split(line, comments=True))
             assert result.exit_code == 0, (line, result.output)
+
+
+def test_a_stale_output_is_noticed():
+    shown = "converged after 71 steps; error 2.9e-05; held 0.90"
+    assert manual.agrees(shown, "converged after 72 steps; error 3.0e-05; held 0.88")
+    for old, new in ("converged", "stagnated"), ("71", "120"), ("e-05", "e-06"), ("0.90", "0.60"):
+        assert not manual.agrees(shown, shown.replace(old, new))
 
 
 def test_links_lead_somewhere():

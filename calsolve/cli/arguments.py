@@ -35,6 +35,8 @@ class _File(click.Path):
         if value in self.keywords:
             return value
         source = Source.parse(value)
+        if self.keywords and not Path(source.path).exists():
+            self.fail(f"{value!r} is neither {', '.join(self.keywords)} nor a file.", param, ctx)
         super().convert(source.path, param, ctx)
         return source
 

@@ -24,6 +24,7 @@ from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.types import Entries, MatrixLike, NormLike, PreconditionerLike, VectorFunction
 from calsolve.linalg.vectors import is_complex
 
+_DISTRIBUTED = "petsc calibration"
 _OPTIONS = ("steps", "has_tolerance", "reorthogonalize", "restart")
 """The stored settings of a method."""
 
@@ -35,16 +36,34 @@ def write_tree(path: PathLike, tree: xr.DataTree) -> None:
 
 
 def save(result: Calibration | Posterior, path: PathLike) -> None:
-    """Write a calibration or a posterior. A failed write leaves an earlier file intact."""
+    """Write a calibration or a posterior. A failed write leaves an earlier file intact.
+
+    For a calibration from ``calsolve.petsc``, every rank must call this.
+    """
+    if type(result).__module__.startswith("calsolve.petsc"):
+        return _save_distributed(result, path)
     if isinstance(result, Calibration):
         kind, parts = "calibration", {"calibration": result}
     elif isinstance(result, Posterior):
         kind, parts = "posterior", _parts(result)
     else:
         raise TypeError(f"save takes a Calibration or a Posterior, not {type(result).__name__}.")
+    write_tree(path, _tree(kind, parts))
+
+
+def _tree(kind: str, parts: dict[str, Any]) -> xr.DataTree:
     tree = records.encode(parts)
     tree.attrs.update(calsolve_format=FORMAT, calsolve_version=__version__, content=kind)
-    write_tree(path, tree)
+    return tree
+
+
+def _save_distributed(result: Any, path: PathLike) -> None:
+    from calsolve.petsc import saving  # which imports PETSc
+
+    if not isinstance(result, Calibration):
+        raise TypeError("Save the answer with a PETSc Viewer. save takes its calibration.")
+    tree = _tree(_DISTRIBUTED, {name: getattr(result, name) for name in saving.FIELDS})
+    saving.write(cast(Any, result), bytes(tree.to_netcdf(engine="h5netcdf")), path)
 
 
 def load(
@@ -71,11 +90,17 @@ def load(
         features: The function that ``calibrate`` was given. It is needed as ``model`` is.
         norm, outputs: The M or B of the norm, if it was an operator. It is needed as ``model`` is.
     """
-    content = Path(path).read_bytes()
+    file = Path(path)  # a pipe cannot seek, and a distributed calibration must not be read whole
+    content = None if file.is_file() else file.read_bytes()
+    size = file.stat().st_size if content is None else len(content)
     try:
-        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
-            version = tree.attrs["calsolve_format"]
-            require_expansion(tree.nbytes, len(content))
+        with (
+            open(file, "rb") if content is None else io.BytesIO(content) as stream,
+            xr.open_datatree(stream, engine="h5netcdf") as whole,
+        ):
+            version, kind = whole.attrs["calsolve_format"], whole.attrs["content"]
+            require_expansion(whole.nbytes, size)
+            tree = whole.drop_nodes("rows", errors="ignore")
             parts = records.decode(tree, version) if 1 <= version <= FORMAT else None
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(
@@ -86,6 +111,10 @@ def load(
             f"Cannot read {path}: it has format {version}, and this release reads formats 1 "
             f"to {FORMAT}. Upgrade calsolve."
         )
+    if kind == _DISTRIBUTED:
+        from calsolve.petsc.saving import restore  # which imports PETSc
+
+        return restore(path, parts, norm, outputs)
     if model is not None:
         parts["calibration"] = parts["calibration"].with_model(model)
     if quantity is not None:

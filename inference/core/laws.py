@@ -201,5 +201,5 @@ class ErrorBar(NamedTuple):
 
     def lower(self, size: Values) -> Values:
         """A size from the law, less rounding; zero if there is no error bar."""
-        known = self.valid & ~self.settled & xp.isfinite(size) & (size > self.floor)
+        known = self.valid & xp.logical_not(self.settled) & xp.isfinite(size) & (size > self.floor)
         return xp.where(known, size, 0.0) * root(1 - divide(self.floor, size, known) ** 2)

@@ -16,8 +16,8 @@ from calsolve.linalg.monitors.features import features
 from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
 from calsolve.linalg.norms import Norm
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.tracing import constant, is_traced, map_arrays, xp
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.tracing import constant, is_traced, map_arrays, refuted, xp
+from calsolve.linalg.vectors import Mask, Values
 
 
 class Status(enum.StrEnum):
@@ -158,15 +158,22 @@ class Solved:
         solved = self.at_rounding_level
         done = solved if met is None else np.broadcast_to(met, np.shape(solved))
 
-        def status(done: bool, solved: bool, flag: int) -> Status:
-            if done:
-                return Status.CONVERGED
-            if solved or flag in (Flag.SOLVED, Flag.TOLERANCE):
-                return Status.ROUNDING_FLOOR
-            return _FAILURES.get(int(flag), Status.TRUNCATED if met is None else Status.MAX_STEPS)
+        columns = zip(*map(np.ravel, (done, solved, self.run.flag)), strict=True)
+        return [status_of(*column, has_tolerance=met is not None) for column in columns]
 
-        columns = map(np.ravel, (done, solved, self.run.flag))
-        return [status(*column) for column in zip(*columns, strict=True)]
+
+def status_of(done: bool, solved: bool, flag: int, *, has_tolerance: bool) -> Status:
+    """That of a column that is ``done`` as asked, ``solved`` to rounding level, or neither."""
+    if done:
+        return Status.CONVERGED
+    if solved or flag in (Flag.SOLVED, Flag.TOLERANCE):
+        return Status.ROUNDING_FLOOR
+    return _FAILURES.get(int(flag), Status.MAX_STEPS if has_tolerance else Status.TRUNCATED)
+
+
+def worst(statuses: list[Status], has_bar: Mask) -> Status:
+    """The status of a whole solve, from those of its columns and the verdict on its error bar."""
+    return max(statuses + [Status.UNCERTIFIED] * refuted(has_bar), key=list(Status).index)
 
 
 def _call_features(function: FeatureFunction, A: object, b: Values) -> Values:

@@ -25,6 +25,7 @@ class System:
     @staticmethod
     def of(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None, spec: MethodSpec) -> "System":
         """Check and copy a user's arguments. b loses what rounding left outside the range of A."""
+        checks.refuse_petsc("A", A)
         checks.require_aligned(A, b=b, x0=x0)
         b = checks.finite_array("b", b)
         x0 = None if x0 is None else checks.finite_array("x0", x0)

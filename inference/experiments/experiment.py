@@ -60,7 +60,7 @@ def experiment(
         examples = family.examples(A, plan, lambda m: m.observed(m.steps), x0)
         return tables.of_examples(examples, plan.seed)
     matrix = spec.matrix(A, size_from(n, x0, solutions, spec))
-    plan = in_norm(plan, norm, outputs, matrix.n)
+    plan = in_norm(plan, norm, outputs, matrix.n, A)
     plan = plan._replace(x0=None if x0 is None else checks.vectors("x0", x0, matrix.n))
     bound = spec.bind(matrix, 1)
     steps = bound.steps

@@ -27,8 +27,9 @@ class Adaptive(Calibration):
         "the error does not stall after the steps seen; if it does, the upper end is far too low"
     )
     stopping_note: ClassVar[str] = (
-        "The solve stopped on an estimate of its error, so it may have missed its tolerance. For a "
-        "bound that holds even if the error stalls, use calibration='radau'."
+        "The solve used an estimate of its error to decide when to stop, so it may have missed its "
+        "tolerance. For a bound"
+        " that holds even if the error stalls, use calibration='radau'."
     )
     accepts: ClassVar[tuple[str, ...]] = ()
     needs_definite: ClassVar[bool] = True

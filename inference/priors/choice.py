@@ -85,9 +85,12 @@ def choose(calibration: str | Prior | Calibration | None, plan: Plan | None = No
     return plan
 
 
-def in_norm(plan: Plan, norm: NormLike | None, outputs: MatrixLike | None, n: int | None) -> Plan:
+def in_norm(
+    plan: Plan, norm: NormLike | None, outputs: MatrixLike | None, n: int | None, A: object = None
+) -> Plan:
     """A chosen plan with the user's ``norm`` or ``outputs``, which its calibration must serve."""
-    if (asked := NormSpec.read(norm, outputs, n)) is None:
+    plan.norm.require_unchanged()
+    if (asked := NormSpec.read(norm, outputs, n, A)) is None:
         return plan
     if plan.ready:
         plan.ready.norm_spec.require_same(asked)
@@ -150,7 +153,10 @@ def _named(name: object) -> type[Calibration]:
             f"{type(name).__name__}."
         )
     if name not in CALIBRATIONS:
-        raise ValueError(f"Unknown calibration {name!r}. Choose from {', '.join(CALIBRATIONS)}.")
+        names = ", ".join(CALIBRATIONS)
+        raise ValueError(
+            f"Unknown calibration {name!r}. Choose from {names}, or None for no error bar."
+        )
     return CALIBRATIONS[name]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from calsolve.inference import seeds
 from calsolve.inference.seeds import Seed
-from calsolve.linalg.methods.adjoint import Accuracy
+from calsolve.linalg.methods.adjoint import AIM, Accuracy
 from calsolve.linalg.methods.square_root import SquareRoot
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.matrix import Matrix
@@ -32,13 +32,25 @@ def tolerance(k: int) -> float:
     return 0.05 * min(k / DEFAULT_K, 1) ** 2
 
 
-def output_weight(gain: float, limit: float) -> tuple[float, float]:
-    """The weight of ρ and the aim for it, for a B that lengthens a typical vector by ``gain``.
+def accuracy_for_outputs(gain: float, limit: float) -> Accuracy:
+    """That for a B which lengthens a typical vector by ``gain``.
 
     No ρ is small beside ‖Be‖ for every e, since Be can vanish. So ρ is made tiny, about 1e-6 of the
     gain and never above 1e-3 of it, and the interval is widened by a bound on ‖ρ‖‖e‖.
     """
-    return float(magnitude(np.array([limit / (1e-3 * gain)]))), 1e-3 * limit
+    return Accuracy(limit, 1e-3 * limit, magnitude(np.full((1, 1), limit / (1e-3 * gain))))
+
+
+def allowance(accuracy: Accuracy, residual_norms: Values) -> tuple[float, float]:
+    """The weighted residual that a probe may have when it is verified again, and the leak.
+
+    The leak is 0 except for outputs, where all residuals together move the readings by at most
+    that times ‖e‖.
+    """
+    if accuracy.aim == accuracy.limit or accuracy.weights is None:
+        return accuracy.limit / AIM, 0.0
+    allowed = 2 * max(float(residual_norms.max()), accuracy.aim)
+    return allowed, float(np.sqrt(len(residual_norms)) * allowed / accuracy.weights[0])
 
 
 class Design(NamedTuple):
@@ -63,8 +75,8 @@ class Design(NamedTuple):
                 "and grad.",
             )
             z = own.adjoint_times(g)
-            weight, aim = output_weight(float(norm(norm(z))) / np.sqrt(z.size), limit)
-            return Design(A.project(z), Accuracy(limit, aim, np.full(1, weight)))
+            gain = float(norm(norm(z))) / np.sqrt(z.size)
+            return Design(A.project(z), accuracy_for_outputs(gain, limit))
         root = SquareRoot.of(own)
-        z, weights = root.colour(g, ROOT_SHARE * limit), magnitude(root.dual_weights[None])
+        z, weights = root.colour(g, ROOT_SHARE * limit), root.dual_weights
         return Design(A.project(z), Accuracy(limit, limit, weights))

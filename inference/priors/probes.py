@@ -20,7 +20,8 @@ from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread
-from calsolve.inference.priors.probe_design import DEFAULT_K, GUARD_K, Design, tolerance
+from calsolve.inference.priors.probe_design import DEFAULT_K, GUARD_K, Design, allowance, tolerance
+from calsolve.inference.priors.rounding import Reader, sensitivities
 from calsolve.linalg import checks
 from calsolve.linalg.methods import adjoint
 from calsolve.linalg.methods.binding import Method, MethodSpec
@@ -30,8 +31,8 @@ from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
 from calsolve.linalg.norms import NORMS
 from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.tracing import concrete_unless, confirmed, constant, refuted, xp
-from calsolve.linalg.vectors import Mask, Values, along_rows, hypot, is_complex, norm
+from calsolve.linalg.tracing import concrete_unless, refuted, xp
+from calsolve.linalg.vectors import Mask, Values, hypot, is_complex, norm
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -72,8 +73,8 @@ class Probes(Calibration):
     name: str = "probes"
     assumption: ClassVar[str] = "your prior on the scale, or your point estimate of it, is right"
     stopping_note: ClassVar[str] = (
-        "The solve stopped on its own error bound, so the coverage of that bound is measured and "
-        "not exact. For an exact one, call certify with new probes."
+        "The solve used its own error bound to decide when to stop, so the coverage of that bound "
+        "is measured and not exact. For an exact one, call certify with new probes."
     )
     other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = DEFAULT_K
@@ -113,20 +114,18 @@ class Probes(Calibration):
         k = plan.k or cls.default_k // parts
         checks.require_memory(8 * parts * k * matrix.n, f"Solving for {k:,} probes", "Lower k.")
         z, accuracy = Design.of(plan.norm, matrix, k, plan.seed)
-        budget, guard, leak = plan.probe_steps or default_budget(matrix.n), None, 0.0
+        budget, guard = plan.probe_steps or default_budget(matrix.n), None
         found, problem = _solved(method, z, accuracy, budget, plan)
-        weights = accuracy.weighted(np.ones((1, 1)))
-        allowed = accuracy.limit / adjoint.AIM
+        allowed, leak = allowance(accuracy, found.residual_norms)
         if plan.norm.name == "outputs" and not problem:
             guard = cls.learn(method, steps, guard_plan(plan, parts))
-            allowed = 2 * max(float(found.residual_norms.max()), accuracy.aim)
-            leak, problem = float(np.sqrt(k) * allowed / weights.min()), guard.problem
-        signs = 2 * seeds.generator(0, "signs").integers(2, size=z.shape, dtype=np.int8) - 1
-        rounding = [norm(matrix.adjoint_times(signs * found.y).T), norm(found.y.T)]
+            problem = guard.problem
         y, images = (x[:, :WITNESSES].copy() for x in (found.y, z))
         return cls(
             **identity(matrix),
-            witness=None if problem else Witness(y, images, weights / allowed),
+            witness=None
+            if problem
+            else Witness(y, images, accuracy.weighted(np.ones((1, 1))) / allowed),
             norm_spec=plan.norm,
             guard=guard,
             leak=leak,
@@ -135,7 +134,7 @@ class Probes(Calibration):
             problem=problem,
             vectors=found.y.T.conj().copy(),
             residual_norms=found.residual_norms,
-            rounding=xp.stack(rounding) / np.sqrt(parts * k),
+            rounding=sensitivities(found.y, matrix.adjoint_times, parts * k),
             examples=None if guard else _examples(method, plan, budget),
             alpha=plan.alpha,
             beta=plan.beta,
@@ -182,12 +181,9 @@ class Probes(Calibration):
         return xp.einsum("kn,n...->k...", xp.asarray(self._readers(residual)[0]), residual)
 
     def error_bar(self, solved: Solved) -> ErrorBar:
-        size, matrix = norm(self.observe(solved.run.residual)), solved.method.matrix
-        pairs = zip(self.rounding, (solved.run.x, solved.b), strict=True)
-        floor = 2 * matrix.precision * hypot(*(norm(along_rows(w, v) * v) for w, v in pairs))
-        # The floor takes the rows to round independently. If all round alike, it is √n too low.
-        if not confirmed(np.sqrt(matrix.n) * floor <= size / 10):
-            size = norm(self.observe(_dithered_residual(solved)))
+        A, run = solved.method.matrix, solved.run
+        reader = Reader(lambda r: norm(self.observe(r)), A.times, norm, A.n, A.precision)
+        size, floor = reader.read(self.rounding, solved.b, run.x, run.residual)
         guard = self.guard.error_bar(solved) if self.guard else None
         return self.bar_from(size, floor, self._readers(solved.b)[1], guard)
 
@@ -224,17 +220,6 @@ class Probes(Calibration):
     def spread(self, solved: Solved) -> Spread:
         examples = self.vectors if self.examples is None else self.examples
         return learn_directions(solved, self.vectors, examples)
-
-
-def _dithered_residual(solved: Solved) -> Values:
-    """b − Ax, with x split irregularly in two so that similar rows do not round alike."""
-    matrix, (b, x, r) = (
-        solved.method.matrix,
-        constant((solved.b, solved.run.x, solved.run.residual)),
-    )
-    part = along_rows(0.75 + fixed_vector(matrix.n, 7) / 4, x) * x  # so x − part is exact
-    again = b - matrix.times(part) - matrix.times(x - part)
-    return solved.run.residual + constant(again - r)
 
 
 def spare_probes(method: Method, norm: NormSpec = EUCLIDEAN) -> Probes:

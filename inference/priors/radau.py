@@ -1,7 +1,7 @@
 """A bound for every b and every step together, from a lower bound μ on the spectrum."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -14,12 +14,12 @@ from calsolve.inference.priors.probes import default_budget
 from calsolve.linalg.methods import certificate
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.stop import Gauge
-from calsolve.linalg.monitors.radau import GaussRadau
+from calsolve.linalg.monitors.radau import GaussRadau, Quadrature
 from calsolve.linalg.norm_spec import ENERGY, NormSpec
 from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.tracing import constant, refuted, require_concrete, xp
-from calsolve.linalg.vectors import Mask, Values, along_rows, energy_norm, norm
+from calsolve.linalg.vectors import Mask, Numbers, Values, along_rows, energy_norm, norm
 
 RISK = 0.005
 """The chance that a certified μ is too large."""
@@ -77,22 +77,36 @@ class Radau(Calibration):
         least = (
             1.0 if not euclidean else found["A"].least if weights is None else mu / np.max(weights)
         )
+        return cls.of(
+            plan,
+            mu,
+            least,
+            len(found),
+            **identity(matrix),
+            witness=next((one.witness for one in found.values()), None),
+            preconditioner=None if M is None else M.fingerprint,
+            preconditioner_witness=None if M is None else _witness(matrix, M.original),
+        )
+
+    @classmethod
+    def of(cls, plan: Plan, mu: float, least: float, solves: int, **fields: Any) -> Self:
+        """From bounds on the eigenvalues of MA and of A, for which so many solves were needed.
+
+        For the energy norm ``least`` is 1. A bound of 0 says that its solve failed.
+        """
         problem = (
             "No error bar: CG could not solve the system that certifies the least eigenvalue. A "
             "may be singular or indefinite. If it is not, pass a preconditioner or lambda_min."
         )
         return cls(
-            **identity(matrix),
-            witness=next((one.witness for one in found.values()), None),
-            preconditioner=None if M is None else M.fingerprint,
-            preconditioner_witness=None if M is None else _witness(matrix, M.original),
+            **fields,
             norm_spec=plan.norm,
             seed=plan.seed,
-            k=len(found),
+            k=solves,
             problem=None if mu > 0 and least > 0 else problem,
             lambda_min=mu,
             stretch=least**-0.5 if least > 0 else 1.0,
-            risk=RISK if found else 0.0,
+            risk=RISK if solves else 0.0,
         )
 
     @property
@@ -147,22 +161,23 @@ class Radau(Calibration):
     def gauge(self, b: Values) -> Gauge:
         return Gauge(self.stretch)
 
-    def _bounds(self, solved: Solved) -> tuple[Values, Values]:
-        """CG's bounds, widened by the gap between its recurred residual and the true one."""
+    def error_bar(self, solved: Solved) -> ErrorBar:
         matrix, M, run = solved.method.matrix, solved.method.preconditioner, solved.run
         signs = np.sign(along_rows(fixed_vector(matrix.n, 2), solved.b))
         rounding = 2 * matrix.precision * signs * (matrix.magnitudes(run.x) + xp.abs(solved.b))
         gaps = constant((run.residual - run.findings.residual, rounding))
         sizes = (norm(gap) if M is None else energy_norm(gap, M.times(gap)) for gap in gaps)
-        slack = self.stretch * sum(sizes) / np.sqrt(self.lambda_min or 1.0)
-        lower = run.findings.lower_energy if self.norm == "energy" else run.findings.lower_euclidean
-        # The lower bound can be exact, so it too must give way to rounding.
-        return xp.maximum(
-            (1 - 1e-6) * lower - slack, 0.0
-        ), self.stretch * run.findings.upper + slack
+        return self.bar_from(run.findings, sum(sizes))
 
-    def error_bar(self, solved: Solved) -> ErrorBar:
-        lower, upper = self._bounds(solved)
+    def bar_from(self, found: Quadrature, gap: Numbers) -> ErrorBar:
+        """CG's bounds, widened by √(dᵀMd) for the gap d between its residual and the true one."""
+        slack = self.stretch * gap / np.sqrt(self.lambda_min or 1.0)
+        lower = found.lower_energy if self.norm == "energy" else found.lower_euclidean
+        # The lower bound can be exact, so it too must give way to rounding.
+        lower, upper = (
+            xp.maximum((1 - 1e-6) * lower - slack, 0.0),
+            self.stretch * found.upper + slack,
+        )
         valid = xp.isfinite(upper) & (lower <= upper)
         problem = (
             f"No error bar: CG has found an eigenvalue below lambda_min = {self.lambda_min:.6g}. "
@@ -172,11 +187,11 @@ class Radau(Calibration):
                 else "Lower it, or leave it out to have one certified."
             )
         )
-        law = Bracket(lower, upper, np.full(solved.b.shape[1:], 1 - self.risk))
+        law = Bracket(lower, upper, np.full(np.shape(upper), 1 - self.risk))
         return ErrorBar(law, valid=valid, problem=problem if refuted(valid) else None)
 
     def lower_bound(self, solved: Solved) -> Values:
-        return self._bounds(solved)[0]
+        return cast(Bracket, self.error_bar(solved).law).lower
 
 
 def _witness(matrix: Matrix, M: Matrix) -> Witness:

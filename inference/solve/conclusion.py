@@ -4,14 +4,15 @@ import numpy as np
 
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
-from calsolve.inference.core.solved import ADVICE, Solved, Status
+from calsolve.inference.core.solved import ADVICE, Solved, Status, worst
 from calsolve.inference.priors.probes import spare_probes
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.running import meets
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.norm_spec import EUCLIDEAN
+from calsolve.linalg.operators.scaling import balancing_weights
 from calsolve.linalg.tracing import exported, is_traced, on_host, refuted, xp
-from calsolve.linalg.vectors import Mask, divide
+from calsolve.linalg.vectors import Mask, along_rows, divide
 
 INEXACT = 1e-10
 """Products with a larger relative error than this void a guarantee."""
@@ -19,7 +20,7 @@ _INEXACT = (
     "No guarantee: products with A have a relative error near {:.0e}, as in float32. The interval "
     "is widened by an estimate of that noise."
 )
-_NOT_NULL = (
+NOT_NULL = (
     "No guarantee: A @ nullspace is small, but larger than rounding explains. If A is only nearly "
     "singular, its solution can lie far from this one, along nullspace; leave nullspace out. If "
     "it is singular, give nullspace and the entries of A to full precision."
@@ -28,6 +29,11 @@ _MISLEADING = (
     "The residual meets the tolerance, but the error is still about {:.0%} of the solution. A is "
     "ill-conditioned or badly scaled; use error_rtol or error_tol to stop on the error."
 )
+_PENALISED = (
+    "Rows with a huge penalty make up nearly all of the solution's energy norm, so error_rtol asks "
+    "little of the other rows. Use norm='euclidean', or eliminate those rows."
+)
+_NEAR_ZERO = "If the solution or its outputs can be zero, give error_tol beside error_rtol."
 _SETTLED = (
     "The system is solved to rounding level, where this model has nothing to say. The upper bound "
     "is from probes."
@@ -48,13 +54,13 @@ def conclude(
     if (precision := solved.method.matrix.precision) > INEXACT:
         doubts.append(_INEXACT.format(precision))
     singular = solved.method.matrix.nullspace_is_exact
-    doubts += [_NOT_NULL] * refuted(singular)
+    doubts += [NOT_NULL] * refuted(singular)
     exact = calibration.guaranteed and not doubts and exported(singular)
     if is_traced(solved.run, bar):
         return Posterior(solved, bar, exact, calibration, Status.TRACED, (*notes, *doubts))
 
     statuses = solved.statuses(meets(solved, stop, bar) if stop.has_tolerance else None)
-    status = max(statuses + [Status.UNCERTIFIED] * refuted(bar.valid), key=list(Status).index)
+    status = worst(statuses, bar.valid)
     notes = [ADVICE[status], *notes] if status in ADVICE else notes
     if (
         status == Status.CONVERGED
@@ -67,7 +73,18 @@ def conclude(
         )
         share = divide(bar.lower(bar.law.quantile(0.5)), size, size > 0).max()
         doubts += [_MISLEADING.format(share)] * bool(share > max(0.01, 100 * stop.rtol))
+    if stop.error_rtol is not None:
+        doubts += [_PENALISED] * _is_mostly_penalty(solved)
+        doubts += [_NEAR_ZERO] * (status == Status.ROUNDING_FLOOR and stop.error_tol is None)
     return Posterior(solved, on_host(bar), exact, calibration, status, (*notes, *doubts))
+
+
+def _is_mostly_penalty(solved: Solved) -> bool:
+    matrix, x = solved.method.matrix, solved.run.x
+    if solved.norm_spec.name != "energy" or not matrix.may_be_uneven:
+        return False
+    light = along_rows(balancing_weights(matrix.row_sizes), x) * x
+    return bool(np.any(solved.norm.of(x) > 10 * solved.norm.of(light)))
 
 
 def _error_bar(solved: Solved, calibration: Calibration, applies: Mask) -> ErrorBar:

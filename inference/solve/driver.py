@@ -110,7 +110,7 @@ def solve(
     )
     with Tally() as tally:
         system = System.of(A, b, x0, plan.spec)
-        plan = in_norm(plan, norm, outputs, system.matrix.n)
+        plan = in_norm(plan, norm, outputs, system.matrix.n, A)
         bound, valid = _bind(system, plan, stop)
         plan, stop = plan._replace(x0=system.x0), stop.replace(steps=bound.steps)
         # One that is learnt from solves like this one has to wait for the steps that are taken.
@@ -152,6 +152,7 @@ def certify(
     """
     if not (calibration is None or getattr(calibration, "serves_any_iterate", False)):
         raise ValueError("certify needs the result of calibrate(A, 'probes').")
+    checks.refuse_petsc("A", A)
     checks.require_aligned(A, b=b, x=x)
     b = checks.finite_array("b", b)
     b = checks.system_vectors("b", b, b.shape[0] if b.ndim else 1)

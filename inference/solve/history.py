@@ -41,6 +41,7 @@ def history(post: Posterior, level: float, truth: ArrayLike | None = None) -> Hi
     solved, probes = post._solved, post.calibration
     post.error_bound()  # which refuses a solve that has no calibration
     solved.method.require_unchanged()
+    solved.norm_spec.require_unchanged()
     if not probes.serves_any_iterate:
         probes = spare_probes(
             solved.method, EUCLIDEAN if post.norm == "energy" else probes.norm_spec

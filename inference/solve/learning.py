@@ -104,7 +104,7 @@ def calibrate(
             learnt = plan.kind.learn_from(family.examples(A, plan, prepare, x0), plan)
         else:
             matrix = plan.spec.matrix(A, size_from(n, x0, plan.solutions, plan.spec))
-            learnt = _on_matrix(matrix, x0, in_norm(plan, norm, outputs, matrix.n))
+            learnt = _on_matrix(matrix, x0, in_norm(plan, norm, outputs, matrix.n, A))
     if learnt.problem:
         warnings.warn(learnt.problem, RuntimeWarning, stacklevel=2)
     return dataclasses.replace(learnt, products=tally.products)

@@ -3,9 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
@@ -15,10 +13,10 @@ from calsolve.inference.core.spread import Orthogonal, Spread
 from calsolve.inference.priors.bare import Bare
 from calsolve.inference.priors.probes import Probes, spare_probes
 from calsolve.inference.seeds import Seed
+from calsolve.inference.solve.intervals import Intervals, Products
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import jax, jnp
 from calsolve.linalg.norm_spec import EUCLIDEAN
-from calsolve.linalg.norms import FORMULAS
 from calsolve.linalg.tracing import concrete_unless, exported, map_rows, refuted, xp
 from calsolve.linalg.types import ArrayLike, PerColumn, VectorFunction
 from calsolve.linalg.vectors import Numbers, Values, is_complex
@@ -34,15 +32,8 @@ BATCH_VALUES = 2**23
 """The most numbers that ``propagate`` draws at once."""
 
 
-class Products(NamedTuple):
-    """Products with A or Aᵀ, over all right-hand sides."""
-
-    solve: int
-    calibration: int
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Intervals):
     """An approximate solution of Ax = b with a distribution for its error, from ``solve``.
 
     For a block b shaped (n, j), intervals and ``residual_norm`` hold one value per column,
@@ -91,37 +82,15 @@ class Posterior:
         """Where the solve ran: "kernels", "numpy" or "jax". Older saved files do not say."""
         return self._solved.run.backend
 
-    @property
-    def norm(self) -> str:
-        """The norm that the intervals speak of: "euclidean", "energy", "weighted" or "outputs"."""
-        return self.calibration.norm
-
     @cached_property
     def outputs(self) -> Values:
         """B times the iterate, for a solve with ``outputs=B``. It has one row for each row of B."""
         B = self.calibration.norm_spec.matrix if self.norm == "outputs" else None
         if B is None:
             raise ValueError("This solve has no outputs. Pass outputs=B to solve or to calibrate.")
+        self.calibration.norm_spec.require_unchanged()
         values: Values = exported(B.times(self._solved.run.x))
         return values
-
-    @property
-    def guaranteed(self) -> bool:
-        """Whether the intervals have at least their stated coverage, with no assumption about b."""
-        holds: bool = exported(self._exact & xp.all(self._bar.valid))
-        return holds
-
-    def error_interval(self, level: float = 0.9) -> tuple[PerColumn, PerColumn]:
-        """The equal-tailed interval for the norm (not squared) of x* − mean.
-
-        It is (0, ∞) when nothing can be said; ``notes`` then gives the reason.
-        """
-        tail = (1 - checks.probability("level", level)) / 2
-        return exported(self._bar.lower(self._bar.law.quantile(tail))), self.error_bound(1 - tail)
-
-    def error_bound(self, level: float = 0.95) -> PerColumn:
-        """The one-sided upper bound on the norm of x* − mean."""
-        return exported(self._bar.upper(self._bar.law.quantile(checks.probability("level", level))))
 
     @property
     def lower_bound(self) -> PerColumn:
@@ -263,27 +232,9 @@ class Posterior:
             if name not in ("_spreads", "_of_components")
         }
 
-    @property
-    def _remarks(self) -> list[str]:
-        """The notes, and what a guarantee does not say."""
-        remark = self.calibration.remark if self.guaranteed else None
-        return [*self.notes, *([remark] if remark and remark not in self.notes else [])]
-
     def __repr__(self) -> str:
         shape = self._solved.b.shape
         head = f"Posterior(shape={shape}, status={self.status.value!r}, {self.calibration.name}"
         if self.status == Status.TRACED:
             return head + ")"
-        lines = [f"{head}, steps={self.steps})"]
-        if not isinstance(self.calibration, Bare):
-            low, high = self.error_interval(0.9)
-            formula = "" if self.norm in ("euclidean", "energy") else f" {FORMULAS[self.norm]}"
-            lines.append(
-                f"  90% interval for the {self.norm} error{formula}: {np.min(low):.3g} to "
-                f"{np.max(high):.3g}" + " (widest over the columns)" * (len(shape) > 1)
-            )
-        lines += [
-            f"  residual norm: {np.max(self.residual_norm):.3g}",
-            *(f"  {remark}" for remark in self._remarks),
-        ]
-        return "\n".join(lines)
+        return self._report(f"{head}, steps={self.steps})", self.residual_norm)

@@ -134,7 +134,7 @@ def compare(
     else:
         matrix = spec.matrix(poisson(20) if A is None else A, n)
         spec = spec if spec.has_length else spec._replace(steps=max(min(20, matrix.n // 4), 1))
-        asked = NormSpec.read(norm, outputs, matrix.n)
+        asked = NormSpec.read(norm, outputs, matrix.n, A)
         groups = folds.of_matrix(matrix, plan._replace(spec=spec, norm=asked or EUCLIDEAN))
     tested = [example for fold in groups for example in fold.tested]
     data = tables.of_examples(Examples(lambda: iter(tested)), plan.seed)

@@ -201,7 +201,7 @@ def validate(
         raise TypeError("validate takes one matrix. To try priors on a Family, use compare.")
     named, sampler = by_name(priors), Plan(sampler=sampler).checked().sampler
     matrix = as_real_matrix(poisson(20) if A is None else A, n)
-    asked = NormSpec.read(norm, outputs, matrix.n)
+    asked = NormSpec.read(norm, outputs, matrix.n, A)
     if asked:  # a fault in the norm is no reason to skip one prior after another
         in_norm(choose("probes"), asked, None, None).norm.on(matrix)
     m = max(min(20, matrix.n // 4), 1) if steps is None else checks.integer("steps", steps, 1)

@@ -32,7 +32,7 @@ AIM = 0.8
 class Accuracy(NamedTuple):
     """How small a residual ρ must be: ‖weights · ρ‖ ≤ ``limit``, and if that comes easily, ``aim``.
 
-    The weights, shaped (n,) or (1,), are powers of two. ``None`` stands for ones.
+    The weights are shaped (n,) or (1,). ``None`` stands for ones.
     """
 
     limit: float

@@ -23,7 +23,7 @@ from calsolve.linalg.pytree import static
 from calsolve.linalg.spaces.scalars import Scalar
 from calsolve.linalg.spaces.space import Space
 from calsolve.linalg.tracing import xp
-from calsolve.linalg.vectors import Values, divide, is_complex, magnitude
+from calsolve.linalg.vectors import Numbers, Values, divide, is_complex, magnitude
 
 AIM = 0.1
 """The residual sought, as a share of t."""
@@ -60,7 +60,7 @@ class _Coefficients(Monitor):
         return findings[0], unit * findings[1]
 
 
-def _threshold(risk: float, z: Values) -> float:
+def threshold(risk: float, z: Values) -> float:
     """The t for which |vᴴz| < t has this chance."""
     return float(
         np.sqrt(-2 * np.log1p(-risk)) if is_complex(z) else np.sqrt(2) * special.erfinv(risk)
@@ -71,7 +71,7 @@ def of_product(
     matrix: Matrix, M: Matrix | None, z: Values, risk: float, budget: int
 ) -> Certificate:
     """A bound on the least eigenvalue of MA that is wrong with chance ``risk`` at most."""
-    A, inverse, t = matrix.operator, None if M is None else M.operator, _threshold(risk, z)
+    A, inverse, t = matrix.operator, None if M is None else M.operator, threshold(risk, z)
     scale: Values = np.ones(1)
     if inverse is not None and matrix.diagonal is not None and matrix.may_be_uneven:
         # The argument holds in any fixed coordinates, and in these the residual falls sooner.
@@ -87,7 +87,7 @@ def least_eigenvalue(
     A: Operator, M: Operator | None, z: Values, risk: float, budget: int
 ) -> tuple[float, Values]:
     """That bound for bare operators, or 0 if the solve failed; and the solution of Ay = z."""
-    t = _threshold(risk, z)
+    t = threshold(risk, z)
     result = run(CG(A, M, monitor=_Coefficients(budget)), z, None, Stop(budget, atol=AIM * t))
     scalars, recurred = result.findings
     gamma, delta = scalars[: result.steps].T
@@ -96,11 +96,16 @@ def least_eigenvalue(
 
 def of_matrix(matrix: Matrix, M: Matrix, z: Values, risk: float, budget: int) -> Certificate:
     """The same for A itself, by a preconditioned solve: λ|vᵀy| ≥ |vᵀz| − ‖z − Ay‖."""
-    t = _threshold(risk, z)
+    t = threshold(risk, z)
     result = run(CG(matrix.operator, M.operator), z, None, Stop(budget, atol=AIM * t))
-    least = divide(t - result.residual_norm, result.x_norm, result.residual_norm < t)
+    least = from_solution(t, result.residual_norm, result.x_norm)
     witness = _witness(matrix, result.x, np.ones(1) / (AIM * t))
-    return Certificate(float(least), witness)
+    return Certificate(least, witness)
+
+
+def from_solution(t: float, residual_norm: Numbers, y_norm: Values) -> float:
+    """That bound, or 0 if the residual is not below the threshold t."""
+    return float(divide(t - residual_norm, y_norm, residual_norm < t))
 
 
 def _witness(matrix: Matrix, y: Values, weights: Values) -> Witness:

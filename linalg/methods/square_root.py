@@ -6,7 +6,9 @@ quadrature of Hale, Higham and Trefethen (2008), which needs bounds on the spect
 """
 
 import contextlib
+import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -33,6 +35,8 @@ POWERS = 20
 NEARLY_SINGULAR = 1e-8
 """An eigenvalue of S that is negative by less than this is put down to rounding."""
 
+_UNPROVED = "singular, or too ill-conditioned for its square root, as beyond about 1e11"
+
 
 class RootRule(NamedTuple):
     """λ^(−½) ≈ Σ weightsⱼ / (λ + shiftsⱼ), to a relative 0.1% on an interval."""
@@ -50,18 +54,31 @@ class RootRule(NamedTuple):
         shifts = np.r_[lower, least * most / lower[::-1]]  # cn itself would lose the upper half
         return RootRule(shifts, 2 * step / np.pi * np.sqrt((shifts + least) * (shifts / most + 1)))
 
-    def residual_limit(self, accuracy: float) -> float:
-        """The residual of each solve that moves S^½g by ``accuracy``, in the norm of S⁻¹."""
-        return accuracy / float(np.sum(self.weights / (2 * np.sqrt(self.shifts))))
+    def inverse_root(self, solve: Callable[[float, float], Values], accuracy: float) -> Values:
+        """S^(−½)g, to ``accuracy`` in the norm of S.
+
+        ``solve(shift, limit)`` must solve (S + shift I)x = g to a residual of at most ``limit``.
+        """
+        limit = accuracy / float(np.sum(self.weights / (2 * np.sqrt(self.shifts))))
+        terms = (weight * solve(float(shift), limit) for shift, weight in zip(*self, strict=True))
+        total: Values = functools.reduce(operator.add, terms)
+        return total
 
 
-def largest_eigenvalue(growth: Callable[[], float], first: float) -> float:
-    """An upper bound, by the power method from a standard normal vector of norm ``first``.
+def largest_eigenvalue(
+    times: Callable[[Values], Values], size: Callable[[Values], Values], z: Values
+) -> float:
+    """An upper bound, by the power method from a standard normal z. ``size`` is the norm."""
+    logs = -math.log(RISK)
+    for _ in range(POWERS):
+        logs += math.log(length := float(size(z)))
+        z = times(z / length)
+    return math.exp((logs + math.log(float(size(z)))) / POWERS)
 
-    ``growth`` takes one step and gives the factor by which the vector grew.
-    """
-    logs = sum(math.log(growth()) for _ in range(POWERS))
-    return math.exp((logs + math.log(first / RISK)) / POWERS)
+
+def dual_weights(scale: Values, least: float) -> Values:
+    """Weights w for which |ρᵀe| ≤ ‖wρ‖ √(eᵀMe), whatever ρ and e are."""
+    return 1 / (scale * math.sqrt(least))
 
 
 def not_definite(name: str, is_indefinite: bool) -> ValueError:
@@ -70,11 +87,11 @@ def not_definite(name: str, is_indefinite: bool) -> ValueError:
     if is_indefinite:
         fault = "indefinite: it has a negative eigenvalue"
     elif name == "A":
-        fault = "singular, or too ill-conditioned for its square root. Try calibration='radau'"
+        fault = f"{_UNPROVED}. Try calibration='radau'"
     else:
         fault = (
-            "singular, or too nearly so. For a stiffness matrix, remove the boundary rows or add "
-            "the mass matrix. If M = BᵀB, pass outputs=B"
+            f"{_UNPROVED}. For a stiffness matrix, remove the boundary rows or add the mass "
+            "matrix. If M = BᵀB, pass outputs=B"
         )
     return ValueError(f"{who} needs a positive definite {name}, but {name} is {fault}.")
 
@@ -105,22 +122,21 @@ class SquareRoot(NamedTuple):
 
     @property
     def dual_weights(self) -> Values:
-        """Weights w for which |ρᵀe| ≤ ‖wρ‖ √(eᵀMe), whatever ρ and e are."""
-        return 1 / (self.scale * math.sqrt(self.least))
+        return dual_weights(self.scale, self.least)
 
     def colour(self, g: Values, accuracy: float) -> Values:
         """Standard normal columns given the covariance M, to ``accuracy`` in the norm of M⁻¹."""
         if self.least == self.most:
             return along_rows(self.scale, g) * g
-        rule, total = RootRule.on(self.least, self.most), 0 * g
-        limit = rule.residual_limit(accuracy)
+
+        def solve(shift: float, limit: float) -> Values:
+            result = run(CG(plus_identity(self.S, shift)), g, None, Stop(BUDGET, atol=limit / 2))
+            if refuted(result.residual_norm <= limit):
+                raise not_definite(self.matrix.name, False)
+            return result.x
+
         with _counted(self.matrix):
-            for shift, weight in zip(*rule, strict=True):
-                solver = CG(plus_identity(self.S, float(shift)))
-                result = run(solver, g, None, Stop(BUDGET, atol=limit / 2))
-                if refuted(result.residual_norm <= limit):
-                    raise not_definite(self.matrix.name, False)
-                total = total + weight * result.x
+            total = RootRule.on(self.least, self.most).inverse_root(solve, accuracy)
             Tally.add(g.size // len(g))
         return along_rows(self.scale, g) * product(self.S, total)
 
@@ -148,14 +164,9 @@ def _certified(matrix: Matrix) -> SquareRoot:
     budget = min(max(50 * matrix.n, 1000), BUDGET)
     least, _ = least_eigenvalue(S, None, z, RISK, budget)
     if not least:
-        trial = run(CG(plus_identity(S, NEARLY_SINGULAR)), z, None, Stop(budget, atol=RISK))
+        rounding = max(NEARLY_SINGULAR, 100 * matrix.stored)
+        trial = run(CG(plus_identity(S, rounding)), z, None, Stop(budget, atol=RISK))
         raise not_definite(matrix.name, bool(trial.flag == Flag.INDEFINITE))
-    v = z / norm(z)
-
-    def growth() -> float:
-        v[:] = product(S, v)
-        v[:] /= (size := float(norm(v)))
-        return size
-
     Tally.add(POWERS)
-    return SquareRoot(matrix, scale, S, least, largest_eigenvalue(growth, float(norm(z))))
+    most = largest_eigenvalue(functools.partial(product, S), norm, z)
+    return SquareRoot(matrix, scale, S, least, most)

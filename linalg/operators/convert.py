@@ -117,6 +117,7 @@ def require_square(name: str, shape: tuple[int, ...]) -> None:
 
 
 def _convert(A: Any, n: int | None, name: str, takes_complex: bool) -> Matrix:
+    checks.refuse_petsc(name, A)
     if isinstance(A, Operator):
         require_square(name, A.shape)
         return Matrix(A, name=name)

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from calsolve.linalg import checks
+from calsolve.linalg.deferred import jnp
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.convert import explicit_entries, is_jax_sparse, jax_sparse_to_scipy
 from calsolve.linalg.operators.fingerprint import fixed_vector
@@ -23,13 +25,19 @@ class Rectangular(Matrix):
 
 
 def as_rectangular(B: Any, n: int | None, name: str) -> Matrix:
-    """Check and convert a matrix, a single row, a ``LinearOperator`` or a linear JAX function."""
+    """Check and convert a matrix, a single row, a ``LinearOperator`` or a linear JAX function.
+
+    A vector of booleans picks components, as it would as an index.
+    """
+    checks.refuse_petsc(name, B)
     if hasattr(B, "matvec"):
         dtype = complex if getattr(getattr(B, "dtype", None), "kind", "f") == "c" else float
         host = Host(B.matvec, getattr(B, "rmatvec", None), dtype)
         return _verified(Rectangular(Callback(host, B.shape[1], rows=B.shape[0]), name=name))
     if callable(B):
         return _verified(Rectangular(_function(B, n, name), name=name))
+    if _is_mask(B):
+        B = scipy.sparse.eye_array(len(B), format="csr")[np.flatnonzero(B)]
     entries = explicit_entries(name, jax_sparse_to_scipy(B) if is_jax_sparse(B) else B)
     if entries.ndim == 1:
         entries = explicit_entries(name, entries.reshape(1, -1))
@@ -40,6 +48,12 @@ def as_rectangular(B: Any, n: int | None, name: str) -> Matrix:
     return Rectangular(Stored(entries), entries, name=name)
 
 
+def _is_mask(B: Any) -> bool:
+    if isinstance(B, list):
+        return bool(B) and all(isinstance(x, bool | np.bool_) for x in B)
+    return getattr(B, "ndim", 0) == 1 and B.dtype == bool and not scipy.sparse.issparse(B)
+
+
 def _function(B: Any, n: int | None, name: str) -> Operator:
     from calsolve.linalg.operators.function import Function  # which imports JAX
 
@@ -47,7 +61,7 @@ def _function(B: Any, n: int | None, name: str) -> Operator:
     if n is None:
         raise TypeError(f"{name} is a function, so its size is unknown. {remedy}")
     try:
-        op = Function.of(B, n)
+        op = Function.of(lambda x: jnp.atleast_1d(B(x)), n)
     except Exception as error:  # code that meets a tracer can raise anything
         raise TypeError(
             f"{name} is a function that JAX cannot trace, so its transpose is unknown. {remedy}"

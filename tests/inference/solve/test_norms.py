@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 import scipy.stats
@@ -199,6 +200,7 @@ def test_error_rtol_measures_the_iterate_only_a_few_times():
     grid, calls = calsolve.linalg.poisson(30), []
     counted = LinearOperator(grid.shape, lambda v: calls.append(1) or 2 * v, dtype=float)
     ready = calibrate(grid, norm=counted)
+    solve(grid, np.ones(900), calibration=ready, steps=1)  # which checks the operator, once
     calls.clear()
     assert solve(grid, np.ones(900), calibration=ready, error_rtol=1e-8).steps > 50
     assert len(calls) <= 6
@@ -310,6 +312,8 @@ REFUSED = {
     r"M\[0, 0\] = -1, so it is indefinite": {"norm": -np.ones(N)},
     "M is singular": {"norm": LINE - np.diag(LINE.sum(axis=1))},
     "is singular, or": {"norm": aslinearoperator(B.T @ B)},
+    "singular.* pass outputs=B": {"norm": (B.T @ B).astype("float32")},
+    "but norm = inf": {"norm": np.inf},
     r"M\[0, 0\] = 0, so it is singular": {"norm": np.arange(N)},
     "norm=M has the wrong size": {"norm": np.ones(N + 1)},
     "square matrix M .* pass outputs=B": {"norm": B},
@@ -388,3 +392,35 @@ def test_validate_measures_trust_in_the_norm():
     assert result.passed
     assert "no error bar in the norm" in result.skipped["radau"]
     assert result.trust["rank"] != calsolve.validate(A, steps=5, priors=["rank"]).trust["rank"]
+
+
+@pytest.mark.parametrize(("argument", "matrix"), [("norm", STIFF), ("outputs", B)], ids="MB")
+def test_an_operator_of_the_norm_that_is_changed_in_place_is_noticed(argument, matrix):
+    ready = calibrate(A, **{argument: aslinearoperator(live := matrix.copy())})
+    post = solve(A, b, steps=3, calibration=ready)
+    live *= 100
+    for ask in (lambda: solve(A, b, calibration=ready), post.plot):
+        with pytest.raises(ValueError, match="has changed since"):
+            ask()
+
+
+def test_labels_in_another_order_are_refused():
+    labels = [f"node {i}" for i in range(N)]
+    frame, outputs = pd.DataFrame(A, labels, labels), pd.DataFrame(B, columns=labels)
+    assert solve(frame, b, outputs=outputs).outputs.shape == (5,)
+    for options in {"outputs": outputs[labels[::-1]]}, {"norm": pd.Series(SIZES[1:], labels[::-1])}:
+        with pytest.raises(ValueError, match="different orders"):
+            solve(frame, b, **options)
+
+
+def test_a_mask_picks_components_and_a_function_may_give_one_number():
+    post = solve(A, b, steps=3, outputs=(mask := np.arange(N) % 3 == 0))
+    close(post.outputs, post.mean[mask])
+    close(solve(A, b, steps=3, outputs=lambda x: x.mean()).outputs, [post.mean.mean()])
+
+
+def test_a_relative_energy_error_that_a_penalty_hides_is_noted():
+    penalised = LINE + np.diag(1e30 * (np.arange(N) == 0))
+    options = {"preconditioner": "jacobi", "calibration": "radau", "error_rtol": 1e-6}
+    assert "huge penalty" in repr(solve(penalised, penalised[0, 0] * np.eye(N)[0], **options))
+    assert "huge penalty" not in repr(solve(penalised, b, **options))

@@ -1,0 +1,168 @@
+"""Error bars for PETSc on DOLFINx problems. Prints the tables of docs/petsc.md.
+
+    mpiexec -n RANKS python benchmarks/petsc_bars.py coverage|time|memory [--trials N]
+
+Run it in the environment that `make test-petsc` makes.
+"""
+
+import dolfinx_solver  # noqa: F401  (it must come before PETSc)
+
+# isort: split
+import argparse
+import ctypes
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from mpi4py import MPI
+from petsc4py import PETSc
+from timing import row
+
+import calsolve.petsc
+
+COMM = MPI.COMM_WORLD
+TOLERANCES = (1e-2, 1e-4, 1e-6)
+
+
+def assembled(form: Any, V: Any, value: Any) -> PETSc.Mat:
+    """The matrix, with the unknowns on the face x = 0 held fixed."""
+    facet = V.mesh.topology.dim - 1
+    face = mesh.locate_entities_boundary(V.mesh, facet, lambda x: np.isclose(x[0], 0.0))
+    fixed = fem.dirichletbc(value, fem.locate_dofs_topological(V, facet, face), V)
+    A = assemble_matrix(fem.form(form), bcs=[fixed])
+    A.assemble()
+    return A
+
+
+def scalar(cells: int, wind: float) -> PETSc.Mat:
+    """Diffusion with a contrast of 1e6, or with a wind, convection and diffusion."""
+    domain = mesh.create_unit_square(COMM, cells, cells)
+    V, k = (fem.functionspace(domain, kind) for kind in (("Lagrange", 1), ("DG", 0)))
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(k)
+    k.interpolate(lambda x: 1 + 1e6 * (not wind) * (np.sin(25 * x[0]) * np.sin(25 * x[1]) > 0.5))
+    form = k * ufl.inner(ufl.grad(u), ufl.grad(v)) + wind * (u.dx(0) + u.dx(1) / 2) * v
+    return assembled(form * ufl.dx, V, 0.0)
+
+
+def elasticity() -> PETSc.Mat:
+    domain = mesh.create_box(COMM, [[0, 0, 0], [4, 1, 1]], [20, 5, 5])
+    V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    return assembled((2 * strains + 1.5 * ufl.div(u) * ufl.div(v)) * ufl.dx, V, np.zeros(3))
+
+
+def solver(A: PETSc.Mat, kind: str, pc: str) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(COMM)
+    ksp.setOperators(A)
+    ksp.setType(kind)
+    ksp.getPC().setType(pc)
+    return ksp
+
+
+def oracle(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, exact: PETSc.Vec, limit: float) -> int:
+    """Stop the KSP at the first step whose true error is within the limit."""
+    work = x.duplicate()
+
+    def test(ksp: PETSc.KSP, steps: int, size: float) -> int:
+        ksp.buildSolution(work).axpy(-1.0, exact)
+        return 3 * (work.norm() <= limit)
+
+    ksp.setConvergenceTest(test)
+    ksp.solve(b, x)
+    ksp.setConvergenceTest(None)
+    work.destroy()
+    return ksp.getIterationNumber()
+
+
+def coverage(trials: int) -> None:
+    """Each trial has new probes and a new load, and asks for one of three accuracies."""
+    cases = {
+        "diffusion, contrast 1e6": (scalar(64, 0.0), "cg", "gamg"),
+        "the same": (scalar(64, 0.0), "gmres", "gamg"),
+        "elasticity": (elasticity(), "cg", "bjacobi"),
+        "convection–diffusion": (scalar(64, 60.0), "gmres", "bjacobi"),
+    }
+    for name, (A, kind, pc) in cases.items():
+        ksp, direct, table = solver(A, kind, pc), solver(A, "preonly", "lu"), []
+        (x, b), (exact, work) = A.createVecs(), A.createVecs()
+        for seed in range(trials):
+            rng = np.random.default_rng([seed, COMM.rank])
+            b.setArray(rng.standard_normal(b.getLocalSize()) + seed % 2)
+            direct.solve(b, exact)
+            limit = TOLERANCES[seed % 3] * exact.norm()
+            ready = calsolve.petsc.calibrate(ksp, seed=seed)
+
+            def error() -> float:
+                work.waxpy(-1.0, x, exact)  # noqa: B023
+                return work.norm()  # noqa: B023
+
+            best = oracle(ksp, b, x, exact, limit)
+            low, high = calsolve.petsc.certify(ksp, b, x, calibration=ready).error_interval(0.9)
+            held = low <= error() <= high
+            post = calsolve.petsc.solve(ksp, b, x, calibration=ready, error_tol=limit)
+            table.append(
+                [held, post.status.ok and error() <= limit, post.steps, best, ready.products]
+            )
+        held, met, steps, best, products = np.transpose(table)
+        cost = products.mean() / steps[2::3].mean()
+        if COMM.rank == 0:
+            cells = held.mean(), f"{met.mean():.3f}", np.mean(steps / best), f"{cost:.1f}"
+            row(name, f"{b.getSize():,}", f"{kind}, {pc}", COMM.size, *cells)
+
+
+def large() -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
+    A = scalar(1000, 0.0)
+    ksp, (x, b) = solver(A, "cg", "gamg"), A.createVecs()
+    b.set(1.0)
+    ksp.solve(b, x)
+    return ksp, b, x
+
+
+def step_time(trials: int) -> None:
+    """A whole call with a stored calibration, over the bare KSP for as many steps."""
+    ksp, b, x = large()
+    for name in ("probes", "radau"):
+        start = time.perf_counter()
+        ready, ratios = calsolve.petsc.calibrate(ksp, name), []
+        making = time.perf_counter() - start
+        for _ in range(5):
+            ksp.setTolerances(max_it=10_000)
+            start = time.perf_counter()
+            post = calsolve.petsc.solve(ksp, b, x, calibration=ready, error_rtol=1e-4)
+            middle = time.perf_counter()
+            ksp.setTolerances(rtol=1e-30, max_it=post.steps)
+            ksp.solve(b, x)
+            ratios.append((middle - start) / (bare := time.perf_counter() - middle))
+        if COMM.rank == 0:
+            row(name, COMM.size, post.status, post.steps, float(np.median(ratios)), making / bare)
+
+
+def memory(trials: int) -> None:
+    """The peak resident memory beyond that of the user's own solve, on the rank that adds most."""
+
+    def resident(field: str) -> int:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith(field))
+
+    ksp, b, x = large()
+    ctypes.CDLL(None).malloc_trim(0)  # or we would be given what the assembly has freed
+    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
+    before = resident("VmRSS")
+    calsolve.petsc.solve(ksp, b, x, error_rtol=1e-4)
+    added = COMM.allreduce(resident("VmHWM") - before, op=MPI.MAX)
+    if COMM.rank == 0:
+        row(COMM.size, f"{added / 1024:.0f} MiB")
+
+
+if __name__ == "__main__":
+    sections = {"coverage": coverage, "time": step_time, "memory": memory}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("section", choices=sections)
+    parser.add_argument("--trials", type=int, default=300)
+    options = parser.parse_args()
+    sections[options.section](options.trials)

@@ -1,0 +1,101 @@
+"""Solves of our own, on a second KSP that touches nothing of the user's."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from calsolve.linalg.methods import certificate
+from calsolve.linalg.vectors import Values
+from calsolve.petsc.operators import VectorMap, rows_of
+from calsolve.petsc.partition import Partition
+
+RESTART = 50
+ROUND = 4 * RESTART
+"""FGMRES gives up if this many steps take less than a tenth off its residual."""
+
+
+class Outcome(NamedTuple):
+    """A solution, its true residual's norm, and PETSc's reason for ending.
+
+    ``ritz_values`` are CG's estimates of the eigenvalues of MA, if they were asked for.
+    """
+
+    x: Values
+    residual_norm: float
+    reason: int
+    ritz_values: Values
+
+
+class _Shell:
+    """A function as the context of a matrix or a preconditioner. It holds back its errors."""
+
+    def __init__(self, function: VectorMap, errors: list[Exception]) -> None:
+        self._function, self._errors = function, errors
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        try:
+            y.setArray(self._function(x.array_r))
+        except Exception as error:  # NaN makes the KSP return, where raising would wreck it
+            self._errors.append(error)
+            y.setArray(np.full(y.getLocalSize(), np.nan))
+
+    apply = mult
+
+
+class Krylov(NamedTuple):
+    """A type of KSP, for an operator and a preconditioner that are functions of a rank's rows."""
+
+    kind: str
+    rows: Partition
+    times: VectorMap
+    precondition: VectorMap = lambda r: r
+
+    def solve(self, b: Values, limit: float, steps: int, ritz: bool = False) -> Outcome:
+        """Solve from zero until ‖b − Ax‖ ≤ ``limit``, in at most ``steps`` steps."""
+        errors: list[Exception] = []
+        sizes, comm = (len(b), self.rows.n), self.rows.comm
+        mat = PETSc.Mat().createPython((sizes, sizes), _Shell(self.times, errors), comm)
+        ksp, (x, rhs) = PETSc.KSP().create(comm), mat.setUp().createVecs()
+        ksp.setOperators(mat)
+        ksp.setType(self.kind)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(_Shell(self.precondition, errors))
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setGMRESRestart(RESTART)
+        ksp.setComputeEigenvalues(ritz)
+        ksp.setTolerances(0.0, limit, 1e50, steps)
+        if self.kind == "fgmres":
+            ksp.addConvergenceTest(_stagnation, ([np.inf],))
+        rhs.setArray(b)
+        ksp.solve(rhs, x)
+        values = ksp.computeEigenvalues().real if ritz and ksp.is_converged else np.zeros(0)
+        solution, reason = rows_of(x), ksp.getConvergedReason()
+        for owned in (ksp, mat, x, rhs):
+            owned.destroy()
+        if errors:
+            raise errors[0]
+        size = float(self.rows.norm(b - self.times(solution)))
+        return Outcome(solution, size if size < np.inf else np.inf, reason, values)
+
+    def certify(self, z: Values, risk: float, steps: int) -> tuple[float, float, Outcome]:
+        """Lower bounds on the eigenvalues of MA and of A, each wrong with chance ``risk``.
+
+        They come from one CG solve with the standard normal z, which is returned too.
+        """
+        t = certificate.threshold(risk, z)
+        found = self.solve(z, certificate.AIM * t, steps, ritz=True)
+        if found.reason <= 0 or not np.all((values := found.ritz_values) > 0):
+            return 0.0, 0.0, found
+        size = max(found.residual_norm, certificate.AIM * t)
+        # Steps of length 1/θ, one for each Ritz value θ, have the residual polynomial of CG.
+        of_product = certificate.first_crossing(1 / values, 0 * values, size / t)
+        return of_product, certificate.from_solution(t, size, self.rows.norm(found.x)), found
+
+
+def _stagnation(ksp: PETSc.KSP, steps: int, size: float, earlier: list[float]) -> int:
+    if steps < ROUND * (len(earlier) - 1):
+        return 0
+    earlier.append(size)
+    is_stuck = size > 0.9 * earlier[-2]
+    return int(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN) if is_stuck else 0

@@ -1,0 +1,118 @@
+"""The result for a KSP's answer: its error bar, its status and its notes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from calsolve.inference.core.laws import ErrorBar
+from calsolve.inference.core.solved import ADVICE, Status, status_of, worst
+from calsolve.inference.solve.conclusion import NOT_NULL
+from calsolve.inference.solve.intervals import Intervals, Products
+from calsolve.inference.solve.running import meets_error
+from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.petsc.calibration import Distributed, Reading
+from calsolve.petsc.norms import DistributedNorm
+from calsolve.petsc.operators import rows_of
+
+Reason = PETSc.KSP.ConvergedReason
+_FLAGS = {
+    Reason.DIVERGED_MAX_IT: Flag.RUNNING,
+    Reason.DIVERGED_INDEFINITE_MAT: Flag.INDEFINITE,
+    Reason.DIVERGED_INDEFINITE_PC: Flag.INDEFINITE,
+}
+_ADVICE = {
+    Status.MAX_STEPS: "The tolerance was not met. Raise max_it, or use a stronger preconditioner.",
+    Status.ROUNDING_FLOOR: ADVICE[Status.ROUNDING_FLOOR],
+    Status.STAGNATED: "The KSP ended by itself, before the tolerance on the error was met.",
+    Status.INDEFINITE: "A or the preconditioner is not positive definite. Use MINRES or GMRES.",
+    Status.BREAKDOWN: "The KSP diverged or broke down. Its getConvergedReason() says how.",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KSPPosterior(Intervals):
+    """The error bar for an answer in a PETSc ``Vec``. It is the same on every rank.
+
+    Reading it needs no communication, so one rank may do that alone.
+
+    Attributes:
+        mean: The user's own ``Vec``. The error bar is for the values that it had at the time.
+        status, notes, calibration, residual_norm, steps: As for :class:`calsolve.Posterior`.
+        products: The products with A: one for each step and those of our checks, and then those
+            of the calibration.
+    """
+
+    _bar: ErrorBar
+    _exact: bool
+    _outputs: "PETSc.Vec | None"
+    calibration: Distributed
+    mean: PETSc.Vec
+    status: Status
+    notes: tuple[str, ...]
+    residual_norm: float
+    steps: int
+    products: Products
+
+    @property
+    def outputs(self) -> PETSc.Vec:
+        """B times the answer, as a ``Vec``, for a call with ``outputs=B``."""
+        if self._outputs is None:
+            raise ValueError("This solve has no outputs. Pass outputs=B.")
+        return self._outputs
+
+    def __repr__(self) -> str:
+        n, name = self.calibration.n, self.calibration.name
+        head = f"Posterior(n={n}, status={self.status.value!r}, {name}, steps={self.steps})"
+        return self._report(head, self.residual_norm)
+
+
+def flag_of(reason: int, stop: Stop) -> int:
+    """Our flag for the reason with which a KSP ended by itself."""
+    if reason > 0:
+        return Flag.STAGNATED if stop.limits_error else Flag.TOLERANCE
+    return _FLAGS.get(reason, Flag.BREAKDOWN)
+
+
+def conclude(
+    calibration: Distributed,
+    reading: Reading,
+    norm: DistributedNorm,
+    b: PETSc.Vec,
+    x: PETSc.Vec,
+    stop: Stop,
+    flag: int | None = None,
+) -> KSPPosterior:
+    """Judge an answer by its true residual. ``flag`` says how the KSP ended, if it ran."""
+    system, own_b, own_x = norm.system, rows_of(b), rows_of(x)
+    with np.errstate(all="ignore"):  # a KSP that diverged leaves NaN, and gets no bar
+        r = own_b - system.A.times(own_x)
+        bar, size = reading.error_bar(own_b, own_x, r), float(system.rows.norm(r))
+        bar = bar._replace(valid=bar.valid & (calibration.problem is None) & (size < np.inf))
+        done = (
+            meets_error(stop, bar, lambda: norm.of(own_x))
+            if stop.limits_error
+            else flag == Flag.TOLERANCE
+        )
+    ending = status_of(bool(done), False, flag or Flag.RUNNING, has_tolerance=flag is not None)
+    status, problem = worst([ending], bar.valid), calibration.problem or bar.problem
+    doubts = [calibration.inner.stopping_note] if stop.limits_error else []
+    doubts = [note for note in (*doubts, not calibration.is_exact and NOT_NULL) if note]
+    notes = [_ADVICE.get(status), *([problem] if problem else calibration.notes), *doubts]
+    outputs = None
+    if norm.name == "outputs" and norm.matrix:
+        outputs = norm.matrix.mat.createVecLeft()
+        outputs.setArray(norm.matrix.times(system.without(system.nullspace, own_x)))
+    steps = 0 if flag is None else system.ksp.getIterationNumber()
+    return KSPPosterior(
+        bar,
+        calibration.guaranteed and not doubts,
+        outputs,
+        calibration,
+        x,
+        status,
+        tuple(filter(None, notes)),
+        size,
+        steps,
+        Products(steps + system.A.products, int(calibration.products)),
+    )

@@ -1,0 +1,139 @@
+"""The Gauss–Radau bound for PETSc's CG, from the natural norm √(rᵀMr) of its residuals.
+
+PETSc does not show the length of a step. With each length taken as 0, the recurrence gives the
+upper bound of Meurant and Tichý (2019), which is a little larger and needs no communication.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, cast
+
+import numpy as np
+from petsc4py import PETSc
+
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.laws import ErrorBar
+from calsolve.inference.core.plan import Plan
+from calsolve.inference.priors.radau import RISK, Radau
+from calsolve.linalg.methods import certificate
+from calsolve.linalg.monitors.radau import GaussRadau, Quadrature
+from calsolve.linalg.vectors import EPS, Values, divide, root
+from calsolve.petsc.calibration import Distributed
+from calsolve.petsc.krylov import Krylov
+from calsolve.petsc.norms import DistributedNorm
+from calsolve.petsc.operators import rows_of
+from calsolve.petsc.probes import LEAST_STEPS
+from calsolve.petsc.system import DistributedSystem
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class DistributedRadau(Distributed):
+    """Its long vectors are the certificate's "z" and "y", "Mz", and the "sizes" of A's rows."""
+
+    serves_any_iterate: ClassVar[bool] = True
+
+    @classmethod
+    def solve_for(
+        cls, system: DistributedSystem, norm: DistributedNorm, plan: Plan
+    ) -> tuple[Calibration, dict[str, Values], list[float]]:
+        for fault, applies in (
+            ("A has a null space", bool(system.nullspace)),
+            ("A is not symmetric", not system.A.is_symmetric),
+            (
+                "the preconditioner is not symmetric, or not linear",
+                not system.has_symmetric_preconditioner,
+            ),
+        ):
+            if applies:
+                raise ValueError(
+                    f"'radau' needs a positive definite A and preconditioner, but {fault}. "
+                    "Use 'probes'."
+                )
+        is_euclidean, rows = norm.name == "euclidean", system.rows
+        z, risk = rows.normal(plan.seed, "certificate"), RISK / (1 + is_euclidean)
+        steps = plan.probe_steps or max(system.ksp.max_it, LEAST_STEPS)
+        mu, least, found = Krylov("cg", rows, system.A.times, system.precondition).certify(
+            z, risk, steps
+        )
+        inner = Radau.of(plan, mu, least if is_euclidean else 1.0, 1, fingerprint=None)
+        held = {"z": z, "y": found.x, "Mz": system.precondition(z), "sizes": system.A.row_sizes}
+        allowed = found.residual_norm + certificate.AIM * certificate.threshold(risk, z)
+        return inner, {name: x[None] for name, x in held.items()}, [allowed]
+
+    def residual_norms(self, system: DistributedSystem) -> Values:
+        held = self.source.arrays(system.rows)
+        return np.array([system.rows.norm(held["z"][0] - system.A.times(held["y"][0]))])
+
+    def objection(self, system: DistributedSystem, norm: DistributedNorm) -> str | None:
+        if (objection := super().objection(system, norm)) or self.problem:
+            return objection
+        z, Mz = (self.source.arrays(system.rows)[name][0] for name in ("z", "Mz"))
+        if not system.rows.norm(system.precondition(z) - Mz) <= 1e-8 * system.rows.norm(Mz):
+            return (
+                "was made with another preconditioner, and its eigenvalue is that of MA. Most "
+                "preconditioners change with the number of ranks"
+            )
+        return None
+
+    def reading(self, system: DistributedSystem) -> "_RadauReading":
+        sizes = self.source.arrays(system.rows)["sizes"][0]
+        return _RadauReading(cast(Radau, self.inner), sizes, system)
+
+
+class _Scalars(NamedTuple):
+    """What the monitor reads of CG's state."""
+
+    rho: float
+    growth: float
+    length: float = 0.0
+
+
+class _RadauReading:
+    def __init__(self, radau: Radau, sizes: Values, system: DistributedSystem) -> None:
+        self._radau, self._sizes, self._system = radau, sizes, system
+        self.gauge, self._monitor = radau.gauge(np.zeros(1)), GaussRadau(radau.lambda_min or 1.0)
+        self._norm_type: int | None = None
+        self._last: tuple[float, tuple[float, float]] | None = None
+
+    def prepare(self) -> None:
+        if (kind := self._system.ksp.getType()) != "cg":
+            raise ValueError(
+                f"To stop a KSP, 'radau' needs the type 'cg', but it is {kind!r}. Use 'probes'."
+            )
+        self._norm_type = self._system.ksp.getNormType()
+        self._system.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+
+    def _record(self, rho: float, is_first: bool) -> tuple[float, float]:
+        monitor: Any = self._monitor
+        if is_first or self._last is None or not self._last[0] > 0:
+            return cast(tuple[float, float], monitor.start(None, _Scalars(rho, 0.0)))
+        state = _Scalars(rho, rho / self._last[0])
+        return cast(tuple[float, float], monitor.update(None, self._last[1], state, True))
+
+    def after_step(self, steps: int, size: float) -> float:
+        self._last = size**2, (record := self._record(size**2, steps == 0))
+        return float(self._monitor.error_bound(record))
+
+    def _natural(self, r: Values) -> Values:
+        return root(self._system.rows.dot(r, self._system.precondition(r)))
+
+    def error_bar(self, b: Values, x: Values, r: Values) -> ErrorBar:
+        """The smaller of two bounds: that of the run, and that of the true residual alone."""
+        system, rows = self._system, self._system.rows
+        Mr = system.precondition(r)
+        AMr, rho = system.A.times(Mr), max(float(rows.dot(r, Mr)), 0.0)
+        lower = (divide(rho, size, size > 0) for size in (root(rows.dot(Mr, AMr)), rows.norm(AMr)))
+        found = Quadrature(np.asarray(self._record(rho, True)[1]), *lower, r)  # type: ignore[call-arg]
+        signs = np.sign(rows.normal(0, "signs"))
+        rounding = self._natural(2 * EPS * signs * (self._sizes * np.abs(x) + np.abs(b)))
+        bars = [self._radau.bar_from(found, rounding)]
+        if self._last and system.ksp.getIterationNumber():
+            recurred = system.ksp.buildResidual()
+            gap = max(self._natural(r - rows_of(recurred)), abs(rho**0.5 - self._last[0] ** 0.5))
+            recurred.destroy()
+            upper = np.asarray(self._monitor.error_bound(self._last[1]))
+            bars.append(self._radau.bar_from(found._replace(upper=upper), rounding + gap))
+        return min(bars, key=lambda bar: float(bar.law.quantile(0.5)))
+
+    def close(self) -> None:
+        if self._norm_type is not None:
+            self._system.ksp.setNormType(self._norm_type)

@@ -1,0 +1,92 @@
+"""A distributed calibration as one netCDF file, which no rank ever holds whole."""
+
+import contextlib
+import shutil
+import weakref
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import numpy as np
+from mpi4py import MPI
+
+from calsolve.io.atomic import PathLike, replacing
+from calsolve.linalg.vectors import Values
+from calsolve.petsc.calibration import Distributed
+from calsolve.petsc.driver import KINDS
+from calsolve.petsc.norms import NormChoice
+from calsolve.petsc.partition import Partition, require_agreement, together
+
+FIELDS = ("inner", "n", "allowed", "mark", "nullity", "is_exact")
+"""What is stored as an ordinary record. The long vectors are the variables of the group "rows"."""
+
+
+def write(calibration: Distributed, header: bytes, path: PathLike) -> None:
+    """Write the file ``header`` with the long vectors added. The ranks take turns."""
+    rows = calibration.source.rows
+    comm, arrays = rows.comm, calibration.source.arrays(rows)
+    require_agreement(comm, path=str(path))
+    with together(comm), contextlib.ExitStack() as stack:
+        name = None
+        with together(comm):
+            if comm.rank == 0:
+                file = stack.enter_context(replacing(path))
+                file.write(header)
+                file.flush()
+                _add_variables(name := file.name, arrays, rows.n)
+        name = comm.bcast(name)
+        for turn in range(comm.size):
+            with together(comm):
+                if comm.rank == turn and rows.stop > rows.start:
+                    with h5netcdf.File(name, "r+") as opened:
+                        for key, array in arrays.items():
+                            opened["rows"][key][:, rows.start : rows.stop] = array
+
+
+def _add_variables(name: str, arrays: dict[str, Values], n: int) -> None:
+    size = 8 * n * sum(map(len, arrays.values()))
+    if shutil.disk_usage(Path(name).parent).free < size:  # HDF5 can crash on a full disk
+        raise ValueError(f"The calibration needs {size / 1e9:.2g} GB, and the disk has less free.")
+    with h5netcdf.File(name, "r+") as opened:
+        group = opened.create_group("rows")
+        group.dimensions = {"row": n} | {f"{key}_vector": len(x) for key, x in arrays.items()}
+        for key in arrays:
+            group.create_variable(key, (f"{key}_vector", "row"), float)
+
+
+class StoredRows:
+    """The long vectors of a file. Each rank reads its own rows once the matrix shows them.
+
+    The file is kept open, so it may be replaced or deleted in the meantime.
+    """
+
+    def __init__(self, path: PathLike, n: int) -> None:
+        self._file, self._n = open(path, "rb"), n  # noqa: SIM115
+        self._read: tuple[Partition, dict[str, Values]] | None = None
+        weakref.finalize(self, self._file.close)
+
+    @property
+    def rows(self) -> Partition:
+        if self._read:
+            return self._read[0]
+        comm, n = MPI.COMM_WORLD, self._n
+        return Partition(comm, n, *(n * i // comm.size for i in (comm.rank, comm.rank + 1)))
+
+    def arrays(self, rows: Partition) -> dict[str, Values]:
+        if not rows.everywhere(self._read is not None and self._read[0] == rows):
+            with together(rows.comm), h5netcdf.File(self._file, "r") as opened:
+                variables = opened["rows"].variables.items()
+                arrays: dict[str, Values] = {
+                    key: np.array(x[:, rows.start : rows.stop]) for key, x in variables
+                }
+            self._read = rows, arrays
+        assert self._read is not None
+        return self._read[1]
+
+
+def restore(path: PathLike, fields: dict[str, Any], norm: Any, outputs: Any) -> Distributed:
+    """The calibration with these stored fields, and with its M or B if that is given."""
+    inner = fields.pop("inner")
+    choice = NormChoice.read(norm, outputs) or NormChoice(inner.norm)
+    source = StoredRows(path, fields["n"])
+    return KINDS[inner.name].around(inner, **fields, source=source, choice=choice)

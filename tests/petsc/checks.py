@@ -1,0 +1,425 @@
+"""Tests that every rank runs together. ``test_ranks.py`` starts them under ``mpiexec``.
+
+References come from SciPy, on a whole copy of each small matrix.
+"""
+
+import dolfinx_solver  # noqa: F401  (it must come before PETSc)
+
+# isort: split
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.stats
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.sparse.linalg import spsolve
+
+import calsolve
+from calsolve.linalg import convection_diffusion, poisson
+from calsolve.petsc import calibrate, certify, solve, stop_on_error
+from calsolve.petsc.partition import BLOCK, Partition
+from support import close, covers, follows
+
+COMM = MPI.COMM_WORLD
+SIDE = 14
+N = SIDE**2
+RNG = np.random.default_rng(20)
+RHS = RNG.standard_normal(N)
+GRID, DRIFT = sp.csr_array(poisson(SIDE)), sp.csr_array(convection_diffusion(SIDE))
+AREAS = np.geomspace(1e-6, 1, N)
+MASS = (
+    sp.diags_array(AREAS**0.5)
+    @ (8 * sp.eye_array(N) - GRID / GRID[0, 0])
+    @ sp.diags_array(AREAS**0.5)
+)
+SENSORS = sp.eye_array(N, format="csr")[[5, 5, 100]]
+NORMS = {
+    "euclidean": (lambda: {}, sp.eye_array(N)),
+    "energy": (lambda: {"norm": "energy"}, GRID),
+    "weighted": (lambda: {"norm": mat(MASS)}, MASS),
+    "outputs": (lambda: {"outputs": mat(SENSORS)}, SENSORS.T @ SENSORS),
+}
+
+
+def mat(A, comm=COMM):
+    A, M = sp.csr_array(A), PETSc.Mat().createAIJ(A.shape, comm=comm)
+    M.setUp()
+    M.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    own = A[slice(*M.getOwnershipRange())]
+    M.setValuesCSR(own.indptr.astype("i"), own.indices.astype("i"), own.data)
+    M.assemble()
+    return M
+
+
+def whole(v):
+    return np.concatenate(v.comm.tompi4py().allgather(np.array(v.array_r)))
+
+
+def system(A=GRID, kind="cg", pc="jacobi", rhs=RHS, comm=COMM):
+    A = A if isinstance(A, PETSc.Mat) else mat(A, comm)
+    ksp, (x, b) = PETSc.KSP().create(comm), A.createVecs()
+    ksp.setOperators(A)
+    ksp.setType(kind)
+    ksp.getPC().setType(pc)
+    b.setArray(rhs[slice(*b.getOwnershipRange())])
+    return ksp, b, x
+
+
+def error(x, A=GRID, gram=None, rhs=RHS):
+    e = spsolve(sp.csc_array(A), rhs) - whole(x)
+    return np.sqrt(e @ (e if gram is None else gram @ e))
+
+
+def estimates(post, size):
+    """With 128 probes, a median is off by 35% less than once in 1e5."""
+    assert post.guaranteed, post
+    assert abs(np.log(post.error_bound(0.5) / size)) < 0.3
+
+
+def truncated(ksp, b, x, steps=4):
+    ksp.setTolerances(max_it=steps)
+    ksp.solve(b, x)
+    return ksp, b, x
+
+
+def test_draws_do_not_depend_on_the_split():
+    n = 2 * BLOCK + 7
+    edges = np.linspace(0, n, COMM.size + 1).astype(int)
+    own = Partition(COMM, n, *edges[COMM.rank : COMM.rank + 2]).normal(3, "test")
+    z = np.concatenate(COMM.allgather(own))
+    assert np.array_equal(z, Partition(MPI.COMM_SELF, n, 0, n).normal(3, "test"))
+    assert follows(z, scipy.stats.norm)
+    assert len(set(z)) == n
+
+
+@pytest.mark.parametrize("norm", NORMS)
+def test_each_norm_is_estimated_and_stopped_on(norm):
+    (options, gram), (ksp, b, x) = NORMS[norm], truncated(*system())
+    ready = calibrate(ksp, k=128, **options())
+    estimates(post := certify(ksp, b, x, calibration=ready), error(x, gram=gram))
+    assert (post.norm, post.status) == (norm, "truncated")
+    ksp.setTolerances(max_it=1000)
+    post = solve(ksp, b, x, calibration=ready, error_rtol=1e-4)
+    assert (post.status, post.guaranteed, ksp.is_converged) == ("converged", False, True)
+    assert 1e-7 < error(x, gram=gram) / error(0 * x, gram=gram) <= 1e-4
+    assert len(set(COMM.allgather(repr(post)))) == 1
+    if norm == "outputs":
+        close(whole(post.outputs), SENSORS @ whole(x))
+
+
+def test_intervals_cover():
+    ksp, b, x = truncated(*system(DRIFT, "gmres", "bjacobi"), 2)
+    ends = [certify(ksp, b, x, seed=seed).error_interval(0.7) for seed in range(60)]
+    size = error(x, DRIFT)
+    assert covers([low <= size <= high for low, high in ends], 0.7)
+    assert not covers([low <= 2 * size <= high for low, high in ends], 0.7)
+
+
+def test_one_rank_gets_the_same_interval():
+    spread, alone = (certify(*truncated(*system(comm=c)), seed=5) for c in (COMM, MPI.COMM_SELF))
+    close(spread.error_interval(), alone.error_interval(), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        *("cg gamg", "cg none", "minres jacobi", "pipecg jacobi", "richardson gamg"),
+        *(
+            "gmres gamg",
+            "gmres asm",
+            "gmres sor",
+            "fgmres bjacobi",
+            "bcgs bjacobi",
+            "lgmres jacobi",
+        ),
+    ],
+)
+def test_any_solver_stops_on_the_error(solver):
+    kind, pc = solver.split()
+    A = DRIFT if "gmres" in kind or kind == "bcgs" else GRID
+    ksp, b, x = system(A, kind, pc)
+    post = solve(ksp, b, x, error_tol=1e-6, k=32)
+    assert post.status == "converged"
+    assert 1e-10 < error(x, A) <= 1e-6
+    ready, steps = post.calibration, post.steps
+    ksp.setTolerances(rtol=1e-30, max_it=steps - 2)
+    assert solve(ksp, b, x, error_tol=1e-6, calibration=ready).status == "max_steps"
+
+
+@pytest.mark.parametrize(
+    ("name", "A", "kind"),
+    [("probes", GRID, "cg"), ("radau", GRID, "cg"), ("probes", DRIFT, "gmres")],
+)
+def test_the_ksp_is_left_as_it_was(name, A, kind):
+    def after(use):
+        ksp, b, x = system(A, kind, "gamg")
+        calls = []
+        ksp.setConvergenceTest(lambda ksp, steps, size: calls.append(size) or 2 * (steps == 3))
+        use(ksp, b, x)
+        calls.clear()
+        ksp.solve(b, x)
+        return calls, ksp.getTolerances(), ksp.getNormType(), whole(x).tolist()
+
+    def all_three(ksp, b, x):
+        solve(ksp, b, x, calibration=calibrate(ksp, name), error_tol=1e-8)
+        with stop_on_error(ksp, calibration=name, error_tol=1e-8):
+            ksp.solve(b, x)
+
+    assert after(all_three) == after(lambda ksp, b, x: ksp.solve(b, x))
+
+
+def test_with_no_tolerance_the_ksp_stops_as_it_would():
+    ksp, b, x = system()
+    ksp.solve(b, x)
+    steps = ksp.its
+    post = solve(ksp, b, x, k=128)
+    assert (post.status, post.steps) == ("converged", steps)
+    estimates(post, error(x))
+
+
+@pytest.mark.parametrize("norm", ["energy", "euclidean"])
+@pytest.mark.parametrize("pc", ["jacobi", "gamg"])
+def test_radau_holds_at_every_step(norm, pc):
+    """A certificate is wrong once in 200, by a margin that would matter far less often."""
+    ksp, b, x = system(pc=pc)
+    ready, gram = calibrate(ksp, "radau", norm=norm), NORMS[norm][1]
+    assert ready.products < calibrate(ksp).products / 2
+    for steps in (1, 2, 5, 20, 60, 200):
+        ksp.setTolerances(max_it=steps)
+        post, size = solve(ksp, b, x, calibration=ready, error_tol=0), error(x, gram=gram)
+        for one in post, certify(ksp, b, x, calibration=ready):
+            low, high = one.error_interval()
+            assert one.guaranteed
+            assert low <= size <= high < 1000 * size + 1e-10
+    assert solve(ksp, b, x, calibration=ready, error_rtol=1e-6).status == "converged"
+
+
+def test_the_certificate_is_just_below_the_least_eigenvalue():
+    least = np.linalg.eigvalsh(GRID.toarray() / GRID[0, 0])[0]
+    assert least / 2 < calibrate(system()[0], "radau").inner.lambda_min <= least
+
+
+def test_radau_refuses_what_it_cannot_bound():
+    for message, (ksp, b, x) in {
+        "A is not symmetric": system(DRIFT),
+        "needs the type 'cg'": system(kind="gmres"),
+        "preconditioner is not symmetric": with_preconditioner(system(), lambda r: r.cumsum()),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            solve(ksp, b, x, calibration="radau", error_tol=1e-3)
+    ready = calibrate(system()[0], "radau")
+    with pytest.raises(ValueError, match="another preconditioner"):
+        solve(*system(pc="none"), calibration=ready)
+    indefinite = GRID - GRID[0, 0] / 4 * sp.eye_array(N)
+    assert certify(*system(indefinite), calibration="radau").status == "uncertified"
+
+
+def with_preconditioner(parts, function):
+    class Context:
+        def apply(self, pc, r, z):
+            z.setArray(function(r.array_r))
+
+    parts[0].getPC().setType("python")
+    parts[0].getPC().setPythonContext(Context())
+    return parts
+
+
+def test_a_preconditioner_with_no_transpose():
+    ksp, b, x = truncated(*with_preconditioner(system(DRIFT, "gmres"), lambda r: r / 4))
+    estimates(certify(ksp, b, x, k=128), error(x, DRIFT))
+
+
+def shell(A, transposed=None):
+    class Context:
+        def mult(self, _, x, y):
+            A.mult(x, y)
+
+    if transposed:
+        Context.multTranspose = lambda self, _, x, y: transposed.multTranspose(x, y)
+    return PETSc.Mat().createPython(A.getSizes(), Context(), COMM).setUp()
+
+
+def test_shell_matrices():
+    for A, wrapped in (GRID, shell(mat(GRID))), (DRIFT, shell(mat(DRIFT), mat(DRIFT))):
+        ksp, b, x = truncated(*system(wrapped, "gmres", "none"))
+        estimates(certify(ksp, b, x, k=128), error(x, A))
+    with pytest.raises(ValueError, match="multTranspose"):
+        certify(*system(shell(mat(DRIFT)), "gmres", "none"))
+    post = certify(*system(shell(mat(DRIFT), mat(GRID)), "gmres", "none"))
+    assert (post.status, post.error_bound()) == ("uncertified", np.inf)
+    assert "transpose disagree" in post.notes[0]
+
+
+def test_a_nested_matrix_whose_split_preconditioner_has_no_transpose():
+    blocks = [[DRIFT, 0.01 * sp.eye_array(N)], [None, GRID]]
+    A = PETSc.Mat().createNest(
+        [[x if x is None else mat(x) for x in row] for row in blocks], comm=COMM
+    )
+    A.assemble()
+    ksp, b, x = system(A, "gmres", "fieldsplit", np.ones(2 * N))
+    ksp.getPC().setFieldSplitIS(*zip("uv", A.getNestISs()[0], strict=True))
+    ksp.getPC().setUp()
+    parts = ksp.getPC().getFieldSplitSubKSP()
+    with_preconditioner(parts, lambda r: r / 4)
+    assert solve(ksp, b, x, error_tol=1e-6, k=32).status == "converged"
+    halves = [
+        np.concatenate(COMM.allgather(x.array_r[own.indices - x.owner_range[0]]))
+        for own in A.getNestISs()[0]
+    ]
+    assert (
+        np.linalg.norm(
+            np.concatenate(halves) - spsolve(sp.block_array(blocks).tocsc(), np.ones(2 * N))
+        )
+        < 1e-6
+    )
+
+
+def test_ghosted_vectors_and_a_warm_start():
+    ksp, plain, _ = system()
+    b, x = (
+        PETSc.Vec().createGhost([(plain.owner_range[1] + 1) % N], plain.getSizes(), comm=COMM)
+        for _ in "bx"
+    )
+    plain.copy(b)
+    ksp.setInitialGuessNonzero(True)
+    post = solve(ksp, b, x, error_rtol=1e-6, k=32)
+    assert error(x) <= 1e-6 * error(0 * x)
+    assert solve(ksp, b, x, error_rtol=1e-5, calibration=post.calibration).steps == 0
+
+
+def test_a_null_space():
+    L, rhs = GRID - sp.diags_array(GRID.sum(axis=1)), RHS - RHS.mean()
+    ksp, b, x = system(L, rhs=rhs)
+    with pytest.warns(RuntimeWarning, match="may be singular"):
+        assert calibrate(ksp, probe_steps=100).problem
+    constants = PETSc.NullSpace().create(constant=True, comm=COMM)
+    ksp.getOperators()[0].setNullSpace(constants)
+    truncated(ksp, b, x)
+    size = np.linalg.norm(np.linalg.pinv(L.toarray()) @ rhs - whole(x) + whole(x).mean())
+    x.shift(1e3)  # which is no error
+    b.shift(1e-3)  # nor is what no x can match
+    estimates(certify(ksp, b, x, k=128), size)
+    for ground, outcome in (1e-9, "larger than rounding"), (1e-2, "is not one"):
+        ksp, b, x = system(L + sp.diags_array(ground * L[0, 0] * (np.arange(N) == 0)), rhs=rhs)
+        ksp.getOperators()[0].setNullSpace(constants)
+        try:
+            post = certify(ksp, b, x)
+        except ValueError as refusal:
+            assert outcome in str(refusal)  # noqa: PT017
+        else:
+            assert not post.guaranteed
+            assert outcome in repr(post)
+
+
+def test_a_matrix_that_has_changed():
+    ksp, b, x = system()
+    ready, A = calibrate(ksp), ksp.getOperators()[0]
+    A.scale(2.0)
+    A.scale(0.5)
+    assert certify(ksp, b, x, calibration=ready).guaranteed
+    with stop_on_error(ksp, error_tol=1e-6, k=32) as rule:
+        ksp.solve(b, x)
+        first = rule.posterior.calibration
+        ksp.solve(2 * b, x)
+        assert rule.posterior.calibration is first
+        A.shift(-0.01 * GRID[0, 0])
+        ksp.solve(b, x)
+        assert rule.posterior.calibration is not first
+        assert error(x, GRID - 0.01 * GRID[0, 0] * sp.eye_array(N)) < 1e-6
+    with pytest.raises(ValueError, match="A has changed"):
+        certify(ksp, b, x, calibration=ready)
+    with (
+        pytest.raises(ValueError, match="A has changed"),
+        stop_on_error(ksp, calibration=ready, error_tol=1.0),
+    ):
+        ksp.solve(b, x)
+    ksp.solve(b, x)
+    assert ksp.is_converged
+
+
+@pytest.mark.parametrize("kind", ["cg", "gmres"])
+def test_a_tolerance_below_rounding_ends_and_is_not_met(kind):
+    ksp, b, x = system(kind=kind, pc="bjacobi")
+    post = solve(ksp, b, x, error_rtol=1e-19)
+    assert post.status in ("rounding_floor", "breakdown")
+    assert post.steps < 500
+    assert ksp.is_diverged
+
+
+def test_bad_input_is_named():
+    ksp, b, x = system()
+    line = sp.diags_array(
+        [-np.ones(N - 1), np.r_[1, np.full(N - 2, 2), 1], -np.ones(N - 1)], offsets=[-1, 0, 1]
+    )
+    for message, options in {
+        "symmetric M": {"norm": mat(DRIFT)},
+        "M is indefinite": {"norm": mat(GRID - GRID[0, 0] / 4 * sp.eye_array(N))},
+        "M is singular": {"norm": mat(line)},
+        "wrong size": {"norm": mat(sp.eye_array(N + 1))},
+        "all zeros": {"outputs": mat(0 * SENSORS)},
+        "must be a PETSc Mat": {"norm": MASS},
+        "not for another norm": {"norm": mat(MASS), "calibration": calibrate(ksp)},
+        "differs from yours": {
+            "norm": mat(2 * MASS),
+            "calibration": calibrate(ksp, norm=mat(MASS)),
+        },
+        "'probes', 'radau', or": {"calibration": calsolve.calibrate(GRID)},
+        "error_tol must be": {"error_tol": -1},
+    }.items():
+        with pytest.raises((ValueError, TypeError), match=message):
+            solve(ksp, b, x, **options)
+    for theirs in ksp, ksp.getOperators()[0]:
+        with pytest.raises(TypeError, match=r"calsolve\.petsc"):
+            calsolve.solve(theirs, b)
+    with pytest.raises(TypeError, match=r"calsolve\.petsc"):
+        calsolve.solve(GRID, RHS, calibration=calibrate(ksp))
+
+
+def test_an_error_on_one_rank_is_raised_on_all():
+    ksp, b, x = system()
+    is_last = COMM.rank == COMM.size - 1
+    with pytest.raises(ValueError, match="k must be"):
+        calibrate(ksp, k=-1 if is_last else 8)
+    if COMM.size > 1:
+        with pytest.raises(ValueError, match="same on every rank"):
+            calibrate(ksp, seed=COMM.rank)
+    b.array[-1] = np.nan if is_last else 1.0
+    with pytest.raises(ValueError, match=rf"b\[{N - 1}\] is not finite"):
+        solve(ksp, b, x)
+    calls = []
+
+    def tiring(r):
+        calls.append(1)
+        return r / (1 - (is_last and len(calls) > 9)) ** -1
+
+    with pytest.raises(ZeroDivisionError):
+        calibrate(with_preconditioner(system(), tiring)[0])
+
+
+@pytest.mark.parametrize("name", ["probes", "radau"])
+def test_a_file_serves_any_number_of_ranks(name):
+    """``test_ranks.py`` runs the counts in turn, so each loads what those before it saved."""
+    folder, (ksp, b, x) = Path(os.environ["SAVED"]), truncated(*system())
+    options = {"outputs": mat(SENSORS)} if name == "probes" else {}
+    ready = calibrate(ksp, name, **options)
+    calsolve.save(ready, folder / f"{name}-{COMM.size}.nc")
+    for path in sorted(folder.glob(f"{name}-*.nc")):
+        post = certify(ksp, b, x, calibration=(back := calsolve.load(path)))
+        close(post.error_interval(), certify(ksp, b, x, calibration=ready).error_interval(), 1e-4)
+        assert post.guaranteed
+    if options:
+        with pytest.raises(ValueError, match="Pass it again"):
+            solve(ksp, b, x, calibration=back, error_rtol=0.1)
+    with pytest.raises(ValueError, match="is a folder"):
+        calsolve.save(ready, folder)
+
+
+def test_a_solve_imports_nothing_heavy():
+    code = "import dolfinx_solver, calsolve.petsc, sys; assert 'jax' not in sys.modules"
+    if COMM.size == 1:
+        subprocess.run([sys.executable, "-c", code], check=True, env={"PATH": os.environ["PATH"]})
