@@ -33,7 +33,7 @@ $(PETSC_VENV)/.ready: pyproject.toml constraints.txt
 docs: $(VENV)/.docs
 	rm -rf build/manual build/site site
 	mkdir -p build/manual
-	cp -R docs notebooks CITATION.cff CONTRIBUTING.md build/manual
+	cp -R docs examples notebooks CITATION.cff CONTRIBUTING.md build/manual
 	cp README.md build/manual/index.md
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/manual/.trees build/manual build/site
 	mv build/site site

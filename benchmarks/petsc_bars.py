@@ -38,12 +38,12 @@ def assembled(form: Any, V: Any, value: Any) -> PETSc.Mat:
     return A
 
 
-def scalar(cells: int, wind: float) -> PETSc.Mat:
-    """Diffusion with a contrast of 1e6, or with a wind, convection and diffusion."""
+def scalar(cells: int, contrast: float, wind: float = 0.0) -> PETSc.Mat:
+    """Diffusion through a medium with inclusions, and convection."""
     domain = mesh.create_unit_square(COMM, cells, cells)
     V, k = (fem.functionspace(domain, kind) for kind in (("Lagrange", 1), ("DG", 0)))
     u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(k)
-    k.interpolate(lambda x: 1 + 1e6 * (not wind) * (np.sin(25 * x[0]) * np.sin(25 * x[1]) > 0.5))
+    k.interpolate(lambda x: 1 + (contrast - 1) * (np.sin(25 * x[0]) * np.sin(25 * x[1]) > 0.5))
     form = k * ufl.inner(ufl.grad(u), ufl.grad(v)) + wind * (u.dx(0) + u.dx(1) / 2) * v
     return assembled(form * ufl.dx, V, 0.0)
 
@@ -61,6 +61,7 @@ def solver(A: PETSc.Mat, kind: str, pc: str) -> PETSc.KSP:
     ksp.setOperators(A)
     ksp.setType(kind)
     ksp.getPC().setType(pc)
+    ksp.setFromOptions()
     return ksp
 
 
@@ -70,6 +71,7 @@ def oracle(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, exact: PETSc.Vec, limit: 
 
     def test(ksp: PETSc.KSP, steps: int, size: float) -> int:
         ksp.buildSolution(work).axpy(-1.0, exact)
+        ksp.setResidualNorm(0.0)  # as the rule does, so that GMRES goes on past a restart
         return 3 * (work.norm() <= limit)
 
     ksp.setConvergenceTest(test)
@@ -82,11 +84,12 @@ def oracle(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, exact: PETSc.Vec, limit: 
 def coverage(trials: int) -> None:
     """Each trial has new probes and a new load, and asks for one of three accuracies."""
     cases = {
-        "diffusion, contrast 1e6": (scalar(64, 0.0), "cg", "gamg"),
-        "the same": (scalar(64, 0.0), "gmres", "gamg"),
+        "diffusion, contrast 1e6": (scalar(64, 1e6), "cg", "gamg"),
+        "the same": (scalar(64, 1e6), "gmres", "gamg"),
         "elasticity": (elasticity(), "cg", "bjacobi"),
-        "convection–diffusion": (scalar(64, 60.0), "gmres", "bjacobi"),
+        "convection–diffusion": (scalar(64, 1.0, 60.0), "gmres", "bjacobi"),
     }
+    PETSc.Options()["pc_gamg_threshold"] = 0.01  # so that aggregates keep to one material
     for name, (A, kind, pc) in cases.items():
         ksp, direct, table = solver(A, kind, pc), solver(A, "preonly", "lu"), []
         (x, b), (exact, work) = A.createVecs(), A.createVecs()
@@ -116,7 +119,7 @@ def coverage(trials: int) -> None:
 
 
 def large() -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
-    A = scalar(1000, 0.0)
+    A = scalar(1000, 1.0)
     ksp, (x, b) = solver(A, "cg", "gamg"), A.createVecs()
     b.set(1.0)
     ksp.solve(b, x)
@@ -133,7 +136,7 @@ def step_time(trials: int) -> None:
         for _ in range(5):
             ksp.setTolerances(max_it=10_000)
             start = time.perf_counter()
-            post = calsolve.petsc.solve(ksp, b, x, calibration=ready, error_rtol=1e-4)
+            post = calsolve.petsc.solve(ksp, b, x, calibration=ready, error_rtol=1e-8)
             middle = time.perf_counter()
             ksp.setTolerances(rtol=1e-30, max_it=post.steps)
             ksp.solve(b, x)
@@ -163,6 +166,6 @@ if __name__ == "__main__":
     sections = {"coverage": coverage, "time": step_time, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("section", choices=sections)
-    parser.add_argument("--trials", type=int, default=300)
+    parser.add_argument("--trials", type=int, default=200)
     options = parser.parse_args()
     sections[options.section](options.trials)

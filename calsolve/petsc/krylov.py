@@ -15,7 +15,7 @@ ROUND = 4 * RESTART
 """FGMRES gives up if this many steps take less than a tenth off its residual."""
 
 
-class Outcome(NamedTuple):
+class KrylovResult(NamedTuple):
     """A solution, its true residual's norm, and PETSc's reason for ending.
 
     ``ritz_values`` are CG's estimates of the eigenvalues of MA, if they were asked for.
@@ -51,7 +51,7 @@ class Krylov(NamedTuple):
     times: VectorMap
     precondition: VectorMap = lambda r: r
 
-    def solve(self, b: Values, limit: float, steps: int, ritz: bool = False) -> Outcome:
+    def solve(self, b: Values, limit: float, steps: int, ritz: bool = False) -> KrylovResult:
         """Solve from zero until ‖b − Ax‖ ≤ ``limit``, in at most ``steps`` steps."""
         errors: list[Exception] = []
         sizes, comm = (len(b), self.rows.n), self.rows.comm
@@ -76,9 +76,9 @@ class Krylov(NamedTuple):
         if errors:
             raise errors[0]
         size = float(self.rows.norm(b - self.times(solution)))
-        return Outcome(solution, size if size < np.inf else np.inf, reason, values)
+        return KrylovResult(solution, size if size < np.inf else np.inf, reason, values)
 
-    def certify(self, z: Values, risk: float, steps: int) -> tuple[float, float, Outcome]:
+    def certify(self, z: Values, risk: float, steps: int) -> tuple[float, float, KrylovResult]:
         """Lower bounds on the eigenvalues of MA and of A, each wrong with chance ``risk``.
 
         They come from one CG solve with the standard normal z, which is returned too.

@@ -16,6 +16,7 @@ from calsolve.inference.core.plan import Plan
 from calsolve.inference.priors.radau import RISK, Radau
 from calsolve.linalg.methods import certificate
 from calsolve.linalg.monitors.radau import GaussRadau, Quadrature
+from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.vectors import EPS, Values, divide, root
 from calsolve.petsc.calibration import Distributed
 from calsolve.petsc.krylov import Krylov
@@ -123,16 +124,17 @@ class _RadauReading:
         AMr, rho = system.A.times(Mr), max(float(rows.dot(r, Mr)), 0.0)
         lower = (divide(rho, size, size > 0) for size in (root(rows.dot(Mr, AMr)), rows.norm(AMr)))
         found = Quadrature(np.asarray(self._record(rho, True)[1]), *lower, r)  # type: ignore[call-arg]
-        signs = np.sign(rows.normal(0, "signs"))
-        rounding = self._natural(2 * EPS * signs * (self._sizes * np.abs(x) + np.abs(b)))
-        bars = [self._radau.bar_from(found, rounding)]
-        if self._last and system.ksp.getIterationNumber():
-            recurred = system.ksp.buildResidual()
-            gap = max(self._natural(r - rows_of(recurred)), abs(rho**0.5 - self._last[0] ** 0.5))
-            recurred.destroy()
-            upper = np.asarray(self._monitor.error_bound(self._last[1]))
-            bars.append(self._radau.bar_from(found._replace(upper=upper), rounding + gap))
-        return min(bars, key=lambda bar: float(bar.law.quantile(0.5)))
+        signs = np.sign(fixed_vector(len(x), 2))
+        gap = 2 * EPS * signs * (self._sizes * np.abs(x) + np.abs(b))
+        if not (self._last and system.ksp.getIterationNumber()):
+            return self._radau.bar_from(found, self._natural(gap))
+        # CG's recurred residual has drifted from the true one, in no relation to those signs.
+        recurred = system.ksp.buildResidual()
+        drift = float(self._natural(r - rows_of(recurred) + gap))
+        recurred.destroy()
+        upper = np.minimum(found.upper, self._monitor.error_bound(self._last[1]))
+        least_drift = abs(rho**0.5 - self._last[0] ** 0.5)
+        return self._radau.bar_from(found._replace(upper=upper), 2**0.5 * max(drift, least_drift))
 
     def close(self) -> None:
         if self._norm_type is not None:

@@ -53,21 +53,21 @@ def allowance(accuracy: Accuracy, residual_norms: Values) -> tuple[float, float]
     return allowed, float(np.sqrt(len(residual_norms)) * allowed / accuracy.weights[0])
 
 
-class Design(NamedTuple):
+class ProbeDesign(NamedTuple):
     """The right-hand sides, shaped (n, k), and the accuracy that their solutions need."""
 
     z: Values
     accuracy: Accuracy
 
     @staticmethod
-    def of(spec: NormSpec, A: Matrix, k: int, seed: Seed) -> "Design":
+    def of(spec: NormSpec, A: Matrix, k: int, seed: Seed) -> "ProbeDesign":
         """Draw for k probes in this norm. They are complex if A is."""
         spec.on(A)  # which refuses an A that does not suit the norm
         limit, own = tolerance(k * (1 + A.is_complex)), A if spec.name == "energy" else spec.matrix
         rows = A.n if own is None else own.operator.shape[0]
         g = seeds.probe_vectors(seed, "probes", (rows, k), A.is_complex)
         if own is None:
-            return Design(A.project(g), Accuracy(limit, limit))
+            return ProbeDesign(A.project(g), Accuracy(limit, limit))
         if spec.name == "outputs":
             require_concrete(
                 (A.operator, seed),
@@ -76,7 +76,7 @@ class Design(NamedTuple):
             )
             z = own.adjoint_times(g)
             gain = float(norm(norm(z))) / np.sqrt(z.size)
-            return Design(A.project(z), accuracy_for_outputs(gain, limit))
+            return ProbeDesign(A.project(z), accuracy_for_outputs(gain, limit))
         root = SquareRoot.of(own)
         z, weights = root.colour(g, ROOT_SHARE * limit), root.dual_weights
-        return Design(A.project(z), Accuracy(limit, limit, weights))
+        return ProbeDesign(A.project(z), Accuracy(limit, limit, weights))

@@ -20,7 +20,13 @@ from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread
-from calsolve.inference.priors.probe_design import DEFAULT_K, GUARD_K, Design, allowance, tolerance
+from calsolve.inference.priors.probe_design import (
+    DEFAULT_K,
+    GUARD_K,
+    ProbeDesign,
+    allowance,
+    tolerance,
+)
 from calsolve.inference.priors.rounding import Reader, sensitivities
 from calsolve.linalg import checks
 from calsolve.linalg.methods import adjoint
@@ -113,7 +119,7 @@ class Probes(Calibration):
         matrix, parts = method.matrix, 1 + method.matrix.is_complex
         k = plan.k or cls.default_k // parts
         checks.require_memory(8 * parts * k * matrix.n, f"Solving for {k:,} probes", "Lower k.")
-        z, accuracy = Design.of(plan.norm, matrix, k, plan.seed)
+        z, accuracy = ProbeDesign.of(plan.norm, matrix, k, plan.seed)
         budget, guard = plan.probe_steps or default_budget(matrix.n), None
         found, problem = _solved(method, z, accuracy, budget, plan)
         allowed, leak = allowance(accuracy, found.residual_norms)

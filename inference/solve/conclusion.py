@@ -27,7 +27,7 @@ NOT_NULL = (
 )
 _MISLEADING = (
     "The residual meets the tolerance, but the error is still about {:.0%} of the solution. A is "
-    "ill-conditioned or badly scaled; use error_rtol or error_tol to stop on the error."
+    "ill-conditioned or badly scaled; use error_tol or error_rtol to stop on the error."
 )
 _PENALISED = (
     "Rows with a huge penalty make up nearly all of the solution's energy norm, so error_rtol asks "

@@ -125,7 +125,7 @@ def test_adaptive_stops_on_its_estimate_and_can_be_fooled(rng):
     post = solve(stalls, b, error_tol=1e-4, calibration="adaptive")
     assert sizes(post, b, stalls) > 100 * post.error_bound()
     assert "No guarantee" in post.notes[0]
-    assert "stopped on an estimate" in post.notes[1]
+    assert "used an estimate" in post.notes[1]
 
 
 @pytest.mark.parametrize("jump", [1e4, 1e8])

@@ -138,7 +138,7 @@ def test_radau_brackets_the_error(norm, M, rng):
 def test_the_complex_certificate_fails_no_more_often_than_it_says():
     """|vᴴz| must fall below the threshold with just the stated chance (false alarm: 0.1%)."""
     z = calsolve.inference.seeds.probe_vectors(0, "test", (100_000,), True)
-    below = int((np.abs(z) < certificate._threshold(0.01, z)).sum())
+    below = int((np.abs(z) < certificate.threshold(0.01, z)).sum())
     assert stats.binomtest(below, len(z), 0.01).pvalue > 1e-3
     least = certificate.of_product(as_matrix(MAGNETIC), None, z[:N], 0.005, 1000).least
     assert 0.5 < least / np.linalg.eigvalsh(MAGNETIC.toarray())[0] <= 1

@@ -193,8 +193,8 @@ def test_a_planted_fault_is_caught(fault, monkeypatch):
 )
 def test_a_slip_in_another_norm_is_caught(right, slip, monkeypatch):
     assert all(row.passed for row in probes_in_other_norms())
-    source = textwrap.dedent(inspect.getsource(probe_design.Design.of))
+    source = textwrap.dedent(inspect.getsource(probe_design.ProbeDesign.of))
     assert right in source
     exec(source.replace(right, slip), names := dict(vars(probe_design)))
-    monkeypatch.setattr(probe_design.Design, "of", names["of"])
+    monkeypatch.setattr(probe_design.ProbeDesign, "of", names["of"])
     assert not all(row.passed for row in probes_in_other_norms())
