@@ -35,6 +35,7 @@ def assembled(form: Any, V: Any, value: Any) -> PETSc.Mat:
     fixed = fem.dirichletbc(value, fem.locate_dofs_topological(V, facet, face), V)
     A = assemble_matrix(fem.form(form), bcs=[fixed])
     A.assemble()
+    A.setAttr("space", V)  # the matrix uses the mesh's communicator, which must outlive it
     return A
 
 

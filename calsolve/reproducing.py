@@ -155,9 +155,11 @@ def _figure6(run: _Run) -> tuple[Figure, Rows]:
 
     def make(m: int) -> Part:
         once = calibrate(problem.A, "null_scale", method="cg", steps=m, point="mean", seed=run.seed)
-        return heating_loss.losses(problem, once, m, run.seed)
+        probes = heating_loss.losses(problem, calibrate(problem.A, seed=run.seed), m, run.seed)
+        own = {f"probes_{end}": probes[end] for end in ("low", "high")}
+        return heating_loss.losses(problem, once, m, run.seed) | own
 
-    parts = run.parts({f"heating-{m}": functools.partial(make, m) for m in steps})
+    parts = run.parts({f"heating-bands-{m}": functools.partial(make, m) for m in steps})
     by_steps = dict(zip(steps, parts, strict=True))
     return figures.heating(by_steps), [row for m in steps for row in _rows(by_steps[m], m=m)]
 

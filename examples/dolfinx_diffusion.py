@@ -29,7 +29,7 @@ problem = LinearProblem(
     v * ufl.dx,
     bcs=[cold],
     petsc_options_prefix="diffusion_",
-    petsc_options={"ksp_type": "gmres", "pc_type": "gamg", "pc_gamg_threshold": 0.01},
+    petsc_options={"ksp_type": "cg", "pc_type": "gamg"},
 )
 
 

@@ -22,7 +22,7 @@ from calsolve.petsc.partition import require_agreement, together
 from calsolve.petsc.posterior import KSPPosterior, conclude
 from calsolve.petsc.probes import DistributedProbes
 from calsolve.petsc.radau import DistributedRadau
-from calsolve.petsc.rule import KSPRun
+from calsolve.petsc.rule import KSPRun, convergence_test
 from calsolve.petsc.system import DistributedSystem, require_ksp
 
 KINDS: dict[str, type[Distributed]] = {"probes": DistributedProbes, "radau": DistributedRadau}
@@ -62,7 +62,11 @@ class _Request(NamedTuple):
             )
             plan = plan if ready else in_norm(plan, NormSpec(choice.name), None, None)
             stop = Stop.of(0, **tolerances)
-        given = {"calibration": (name, bool(ready)), "norm": choice.name, **tolerances}
+        given = {
+            "calibration": (ready and (ready.seed, ready.allowed)) or name,
+            "norm": choice.name,
+            **tolerances,
+        }
         require_agreement(comm, k=plan.k, seed=plan.seed, probe_steps=steps, **given)
         return _Request(ksp, plan, choice, stop, ready)
 
@@ -198,7 +202,12 @@ def solve(
     with request.open() as measure:
         _require_vectors(measure.system, b, x)
         run = KSPRun(request.calibration(measure), measure, request.stop)
-        with run.installed():
+        with (
+            run,
+            convergence_test(ksp, run.test)
+            if request.stop.limits_error
+            else contextlib.nullcontext(),
+        ):
             ksp.solve(b, x)
             return run.finish(b, x)
 
@@ -217,13 +226,16 @@ class StoppingRule:
         self._posterior: KSPPosterior | None = None
         self._request, self._open = request, contextlib.ExitStack()
         self._run: KSPRun | None = None
+        self._error: ValueError | None = None
         self._earlier: Distributed | None = None
 
     @property
     def posterior(self) -> KSPPosterior:
         """The result of the last solve."""
         if self._posterior is None:
-            raise ValueError("The KSP has not finished a solve inside the block of stop_on_error.")
+            raise self._error or ValueError(
+                "The KSP has not finished a solve inside the block of stop_on_error."
+            )
         return self._posterior
 
     def _before(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -234,17 +246,40 @@ class StoppingRule:
         _require_vectors(measure.system, b, x)
         self._earlier = self._request.calibration(measure, self._earlier)
         self._run = KSPRun(self._earlier, measure, self._request.stop)
-        self._open.enter_context(self._run.installed())
+        self._open.enter_context(self._run)
+
+    def _test(self, ksp: PETSc.KSP, steps: int, size: float) -> int:
+        assert self._run is not None
+        return self._run.test(ksp, steps, size)
 
     def _after(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         assert self._run is not None
-        with self._open:
-            self._posterior = self._run.finish(b, x)
+        try:
+            with self._open:
+                self._posterior = self._run.finish(b, x)
+        except ValueError as error:  # raised here, it would leave the user's b locked
+            self._error = self._error or error
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
+
+
+def _hookable(solver: PETSc.KSP | PETSc.SNES) -> PETSc.KSP:
+    """The KSP. A SNES keeps its Eisenstat–Walker rule in the hooks that ours replace for good."""
+    if isinstance(solver, PETSc.SNES):
+        if solver.getUseEW():
+            raise ValueError("This SNES sets its KSP's tolerance itself. Leave out -snes_ksp_ew.")
+        return solver.getKSP()
+    if isinstance(solver, PETSc.KSP) and solver.getTabLevel():
+        warnings.warn(
+            "This KSP belongs to another solver. If that is a SNES, -snes_ksp_ew has no effect on "
+            "it from now on. Pass the SNES itself to have that checked.",
+            stacklevel=4,
+        )
+    return solver
 
 
 @contextlib.contextmanager
 def stop_on_error(
-    ksp: PETSc.KSP,
+    ksp: PETSc.KSP | PETSc.SNES,
     *,
     calibration: str | Calibration | None = None,
     error_tol: float | None = None,
@@ -254,12 +289,14 @@ def stop_on_error(
     norm: PetscNorm = None,
     outputs: PETSc.Mat | None = None,
 ) -> Iterator[StoppingRule]:
-    """Within the block, make every solve of a KSP stop on its error, whoever runs it.
+    """Within the block, make each ``ksp.solve`` stop on its error, whoever runs it.
 
     The arguments are those of :func:`solve`. The matrix need not be assembled yet: unless you
     pass a ready calibration, one is made at the first solve, and again whenever A has changed.
-    The ``posterior`` of the rule that this yields is the result of the last solve.
+    The ``posterior`` of the rule that this yields is the result of the last solve. For the
+    linear solves of a Newton method, pass its SNES.
     """
+    ksp = _hookable(ksp)
     plan = Plan(k=k, seed=seed)
     request = _Request.of(
         ksp, calibration, norm, outputs, plan, error_tol=error_tol, error_rtol=error_rtol
@@ -275,8 +312,10 @@ def stop_on_error(
     ksp.setPreSolve(rule._before)
     ksp.setPostSolve(rule._after)
     try:
-        with rule._open:
+        with rule._open, convergence_test(ksp, rule._test):
             yield rule
+        if rule._error:
+            raise rule._error
     except PETSc.Error as error:  # which wraps whatever was raised inside the KSP
         raise error.__cause__ or error from None
     finally:

@@ -16,15 +16,11 @@ ROUND = 4 * RESTART
 
 
 class KrylovResult(NamedTuple):
-    """A solution, its true residual's norm, and PETSc's reason for ending.
-
-    ``ritz_values`` are CG's estimates of the eigenvalues of MA, if they were asked for.
-    """
+    """A solution, its true residual's norm, and PETSc's reason for ending."""
 
     x: Values
     residual_norm: float
     reason: int
-    ritz_values: Values
 
 
 class _Shell:
@@ -51,7 +47,7 @@ class Krylov(NamedTuple):
     times: VectorMap
     precondition: VectorMap = lambda r: r
 
-    def solve(self, b: Values, limit: float, steps: int, ritz: bool = False) -> KrylovResult:
+    def solve(self, b: Values, limit: float, steps: int) -> KrylovResult:
         """Solve from zero until ‖b − Ax‖ ≤ ``limit``, in at most ``steps`` steps."""
         errors: list[Exception] = []
         sizes, comm = (len(b), self.rows.n), self.rows.comm
@@ -63,33 +59,48 @@ class Krylov(NamedTuple):
         ksp.getPC().setPythonContext(_Shell(self.precondition, errors))
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setGMRESRestart(RESTART)
-        ksp.setComputeEigenvalues(ritz)
         ksp.setTolerances(0.0, limit, 1e50, steps)
         if self.kind == "fgmres":
             ksp.addConvergenceTest(_stagnation, ([np.inf],))
         rhs.setArray(b)
         ksp.solve(rhs, x)
-        values = ksp.computeEigenvalues().real if ritz and ksp.is_converged else np.zeros(0)
         solution, reason = rows_of(x), ksp.getConvergedReason()
         for owned in (ksp, mat, x, rhs):
             owned.destroy()
         if errors:
             raise errors[0]
         size = float(self.rows.norm(b - self.times(solution)))
-        return KrylovResult(solution, size if size < np.inf else np.inf, reason, values)
+        return KrylovResult(solution, size if size < np.inf else np.inf, reason)
 
     def certify(self, z: Values, risk: float, steps: int) -> tuple[float, float, KrylovResult]:
         """Lower bounds on the eigenvalues of MA and of A, each wrong with chance ``risk``.
 
         They come from one CG solve with the standard normal z, which is returned too.
         """
+        rho: list[Values] = []
+        curvature: list[Values] = []
+
+        def noting(function: VectorMap, forms: list[Values]) -> VectorMap:
+            """PETSc does not show CG's coefficients, but they follow from rᵀMr and pᵀAp."""
+
+            def apply(v: Values) -> Values:
+                forms.append(self.rows.dot(v, image := function(v)))
+                return image
+
+            return apply
+
         t = certificate.threshold(risk, z)
-        found = self.solve(z, certificate.AIM * t, steps, ritz=True)
-        if found.reason <= 0 or not np.all((values := found.ritz_values) > 0):
+        watched = Krylov(
+            "cg", self.rows, noting(self.times, curvature), noting(self.precondition, rho)
+        )
+        found = watched.solve(z, certificate.AIM * t, steps)
+        taken = len(curvature) - 1  # the last product is that of the true residual
+        if found.reason <= 0 or not all(x > 0 for x in (*rho[:taken], *curvature[:taken])):
             return 0.0, 0.0, found
+        gamma = np.array(rho[:taken]) / np.array(curvature[:taken])
+        delta = np.append(np.array(rho[1:taken]) / np.array(rho[: taken - 1]), 0.0)[:taken]
         size = max(found.residual_norm, certificate.AIM * t)
-        # Steps of length 1/θ, one for each Ritz value θ, have the residual polynomial of CG.
-        of_product = certificate.first_crossing(1 / values, 0 * values, size / t)
+        of_product = certificate.first_crossing(gamma, delta, size / t)
         return of_product, certificate.from_solution(t, size, self.rows.norm(found.x)), found
 
 

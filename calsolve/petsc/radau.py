@@ -4,7 +4,7 @@ PETSc does not show the length of a step. With each length taken as 0, the recur
 upper bound of Meurant and Tichý (2019), which is a little larger and needs no communication.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
@@ -24,6 +24,11 @@ from calsolve.petsc.norms import DistributedNorm
 from calsolve.petsc.operators import rows_of
 from calsolve.petsc.probes import LEAST_STEPS
 from calsolve.petsc.system import DistributedSystem
+
+_UNCERTIFIED = (
+    "No error bar: CG could not solve the system that certifies the least eigenvalue. A or the "
+    "preconditioner may be singular or indefinite. If not, raise probe_steps."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -56,6 +61,8 @@ class DistributedRadau(Distributed):
             z, risk, steps
         )
         inner = Radau.of(plan, mu, least if is_euclidean else 1.0, 1, fingerprint=None)
+        if inner.problem:
+            inner = replace(inner, problem=_UNCERTIFIED)
         held = {"z": z, "y": found.x, "Mz": system.precondition(z), "sizes": system.A.row_sizes}
         allowed = found.residual_norm + certificate.AIM * certificate.threshold(risk, z)
         return inner, {name: x[None] for name, x in held.items()}, [allowed]

@@ -1,7 +1,8 @@
 """One run of a user's KSP, with the bound on its error as the test of convergence."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,33 +19,57 @@ PATIENCE = 25
 """If the bound does not halve in this many steps, the rule asks whether rounding is the cause."""
 
 
-class KSPRun:
-    """Follows one solve. If there is no bound to meet, the KSP's own test stays in place."""
+HIDDEN_ITERATES = ("fbcgs", "fbcgsr", "pipebcgs", "qmrcgs")
+"""Types of KSP whose ``buildSolution`` does not give the iterate."""
+
+
+@contextlib.contextmanager
+def convergence_test(
+    ksp: PETSc.KSP, test: Callable[[PETSc.KSP, int, float], int]
+) -> Iterator[None]:
+    """Put a test in the KSP, and afterwards put back what was there.
+
+    This must not happen during a solve: a trust-region method wraps the test that it finds.
+    """
+    before = ksp.getConvergenceTest() or [None]
+    ksp.setConvergenceTest(test)
+    try:
+        yield
+    finally:
+        ksp.setConvergenceTest(*before)
+
+
+class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
+    """Follows one solve, for as long as its context lasts. ``test`` is its convergence test."""
 
     def __init__(self, calibration: Distributed, norm: DistributedNorm, stop: Stop) -> None:
         self._calibration, self._norm, self._ksp = calibration, norm, norm.system.ksp
-        self._reading = calibration.reading(norm.system)
-        self._stop = Stop(0) if calibration.problem else stop
-        self._stop = self._stop.replace(gauge=self._reading.gauge, floor=-1.0)
+        self._reading, self._state = calibration.reading(norm.system), norm.system.state
+        self._stop = stop.replace(gauge=self._reading.gauge, floor=-1.0)
+        if calibration.problem:  # there is no bound to meet, so the KSP's own tolerance decides
+            self._stop = Stop(0, atol=self._ksp.rtol, floor=-1.0)
         self._flag, self._alert = Flag.RUNNING, stop.first_alert(0.0)
         self._first_size, self._earlier_bound = 1.0, np.inf
         self._iterate: PETSc.Vec | None = None
 
-    @contextlib.contextmanager
-    def installed(self) -> Iterator[None]:
-        """Put the rule in the KSP, and afterwards put back what was there."""
-        with contextlib.ExitStack() as undo:
-            undo.callback(self._reading.close)
-            if self._stop.limits_error:
-                if self._stop.error_rtol is not None:
-                    self._norm.require_matrix()
-                self._reading.prepare()
-                undo.callback(
-                    self._ksp.setConvergenceTest, *self._ksp.getConvergenceTest() or [None]
+    def __enter__(self) -> Self:
+        if self._stop.limits_error:
+            kind, pc = self._ksp.getType(), self._ksp.getPC().getType()
+            if kind in HIDDEN_ITERATES or pc == "eisenstat":
+                raise ValueError(
+                    f"A KSP of type {kind!r} with the preconditioner {pc!r} does not show its "
+                    "iterate, so it cannot stop on the error. Use 'bcgs' in place of its variants "
+                    "and 'sor' in place of 'eisenstat', or call certify afterwards."
                 )
-                undo.callback(lambda: self._iterate is None or self._iterate.destroy())
-                self._ksp.setConvergenceTest(self._test)
-            yield
+            if self._stop.error_rtol is not None:
+                self._norm.require_matrix()
+            self._reading.prepare()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._reading.close()
+        if self._iterate is not None:
+            self._iterate.destroy()
 
     def _solution(self) -> Values:
         """The iterate. GMRES has none until it is asked."""
@@ -52,15 +77,16 @@ class KSPRun:
             self._iterate = self._ksp.getSolution().duplicate()
         return rows_of(self._ksp.buildSolution(self._iterate))
 
-    def _test(self, ksp: PETSc.KSP, steps: int, size: float) -> int:
+    def test(self, ksp: PETSc.KSP, steps: int, size: float) -> int:
         """PETSc's convergence test. ``size`` is whichever norm of the residual the KSP uses."""
         if steps == 0:
             self._first_size = size or 1.0
-        reading = self._reading.after_step(steps, size)
+        reading = self._reading.after_step(steps, size) if self._stop.limits_error else np.inf
         self._flag, self._alert = self._stop.verdict(
             Space(), size / self._first_size, lambda: reading, self._x_size, self._alert
         )
-        if self._flag == Flag.RUNNING and steps % PATIENCE == 0 and self._has_hit_rounding(reading):
+        is_due = self._flag == Flag.RUNNING and self._stop.limits_error and steps % PATIENCE == 0
+        if is_due and self._has_hit_rounding(reading):
             self._flag = Flag.SOLVED
         if self._flag == Flag.RUNNING:
             # GMRES gives up at a restart if its own norm has drifted from the residual's. The
@@ -86,9 +112,24 @@ class KSPRun:
 
     def finish(self, b: PETSc.Vec, x: PETSc.Vec) -> KSPPosterior:
         """The result. If the true residual belies the rule, the KSP is told that it failed."""
-        reason = self._ksp.getConvergedReason()
-        flag = self._flag or flag_of(reason, self._stop)
+        system = self._norm.system
+        if not system.rows.everywhere(system.state == self._state) and self._calibration.objection(
+            system, self._norm
+        ):
+            raise ValueError("A was changed during the solve, so there is no error bar for it.")
+        flag = self._flag or flag_of(self._ksp.getConvergedReason(), self._stop)
         post = conclude(self._calibration, self._reading, self._norm, b, x, self._stop, flag)
-        if self._stop.limits_error and reason > 0 and not post.status.ok:
-            self._ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
+        if self._stop.limits_error and not post.status.ok:
+            self._refuse_transposed(rows_of(b), rows_of(x), post.residual_norm)
+            if flag == Flag.TOLERANCE:
+                self._ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
         return post
+
+    def _refuse_transposed(self, b: Values, x: Values, residual_norm: float) -> None:
+        """PETSc does not say that a solve is transposed, so that shows only in the answer."""
+        A, rows = self._norm.system.A, self._norm.system.rows
+        if A.has_transpose and rows.norm(b - A.transpose_times(x)) < residual_norm / 10:
+            raise ValueError(
+                "This was a solve with the transpose of A, whose error the rule cannot bound. Call "
+                "solveTranspose outside the block, or give Aᵀ a KSP of its own."
+            )

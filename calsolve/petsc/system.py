@@ -25,6 +25,11 @@ def require_ksp(ksp: object) -> None:
         raise TypeError(
             f"This PETSc computes in {np.dtype(PETSc.ScalarType)}, and calsolve needs float64."
         )
+    if PETSc.Options(ksp.getOptionsPrefix()).getBool("ksp_diagonal_scale", False):
+        raise ValueError(
+            "-ksp_diagonal_scale changes A and b in place, so the error bar would be for another "
+            "system. Leave it out, and use a preconditioner such as Jacobi's."
+        )
 
 
 class DistributedSystem:

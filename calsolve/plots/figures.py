@@ -143,9 +143,9 @@ def energy_errors(parts: Mapping[str, Part | None]) -> Figure:
 
 
 def heating(parts: Mapping[int, Part]) -> Figure:
-    """Figure 6: the 90% band, inside the paper's band of five standard deviations."""
-    figure, axes = panels(2, len(parts))
-    for (whole, close), (m, part) in zip(axes.T, parts.items(), strict=True):
+    """Figure 6: the paper's band for the loss, and below it that of the default calibration."""
+    figure, axes = panels(3, len(parts), height=2.8)
+    for (whole, close, ours), (m, part) in zip(axes.T, parts.items(), strict=True):
         r, width, band = part["r"], 5 * part["sigma"], {"color": BLUE, "linewidth": 0}
         for ax, origin in (whole, 0), (close, part["mu"]):
             exact, mean, low, high = (part[key] - origin for key in ("exact", "mu", "low", "high"))
@@ -156,12 +156,22 @@ def heating(parts: Mapping[int, Part]) -> Figure:
             ax.fill_between(r, mean - width, mean + width, alpha=0.15, label=wide, **band)
         held = f"the 90% band holds the loss at {heating_loss.coverage(part):.0%} of r"
         whole.set(ylabel="loss", title=f"{m} steps of CG")
-        close.set(xlabel="distance r of the heaters from the centre", ylabel="loss minus the mean")
+        close.set(ylabel="loss minus the mean")
         close.set_ylim(-2.5 * width.max(), 2.5 * width.max())
         close.set_title(f"Close up: {held}", fontsize="medium")
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), frameon=False, ncols=4, loc="outside lower center"
-    )
+
+        probes = {"exact": part["exact"], "low": part["probes_low"], "high": part["probes_high"]}
+        exact, low, high = (values - part["iterate"] for values in probes.values())
+        ours.plot(r, exact, "--", color="black")
+        ours.fill_between(r, low, high, alpha=0.4, color=GREEN, lw=0, label="90% band of probes")
+        ours.set(
+            xlabel="distance r of the heaters from the centre", ylabel="loss minus the iterate's"
+        )
+        ours.set_title(
+            f"With probes it holds at {heating_loss.coverage(probes):.0%} of r", fontsize="medium"
+        )
+    handles = [x for ax in (axes[0, 0], axes[2, 0]) for x in ax.get_legend_handles_labels()[0]]
+    figure.legend(handles=handles, frameon=False, ncols=5, loc="outside lower center")
     figure.suptitle(
         "A heated plate: the loss is the gap between its temperature and a target",
         fontweight="bold",

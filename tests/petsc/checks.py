@@ -423,3 +423,59 @@ def test_a_solve_imports_nothing_heavy():
     code = "import dolfinx_solver, calsolve.petsc, sys; assert 'jax' not in sys.modules"
     if COMM.size == 1:
         subprocess.run([sys.executable, "-c", code], check=True, env={"PATH": os.environ["PATH"]})
+
+
+def test_solves_that_take_one_step():
+    ksp, b, x = truncated(*system())
+    lumped = sp.diags_array(AREAS)
+    estimates(certify(ksp, b, x, norm=mat(lumped), k=128), error(x, gram=lumped))
+    post = solve(*system(lumped), calibration="radau", error_rtol=1e-8)
+    assert (post.status, post.steps) == ("converged", 1)
+    assert 0.8 < post.calibration.inner.lambda_min < 1
+
+
+@pytest.mark.parametrize("kind", ["newtonls", "newtontr"])
+def test_inside_a_newton_method(kind):
+    ksp, b, x = system()
+    A, snes = ksp.getOperators()[0], PETSc.SNES().create(COMM)
+    snes.setType(kind)
+    snes.setFunction(lambda snes, x, f: (A.mult(x, f), f.axpy(-1.0, b)), b.duplicate())
+    snes.setJacobian(lambda *_: None, A)
+    with stop_on_error(snes, error_rtol=1e-3) as rule:
+        snes.solve(None, x)
+    assert snes.is_converged
+    assert rule.posterior.status == "converged"
+    snes.solve(None, 0 * x)
+    with pytest.warns(UserWarning, match="Pass the SNES"), stop_on_error(snes.ksp, error_tol=1.0):
+        pass
+    snes.setUseEW(True)
+    with pytest.raises(ValueError, match="snes_ksp_ew"), stop_on_error(snes, error_tol=1.0):
+        pass
+
+
+def test_solves_that_the_rule_cannot_follow_are_refused():
+    for kind, pc in ("fbcgs", "jacobi"), ("cg", "eisenstat"):
+        with pytest.raises(ValueError, match="does not show its iterate"):
+            solve(*system(kind=kind, pc=pc), error_tol=1e-3)
+    ksp, b, x = system(DRIFT, "gmres")
+    with pytest.raises(ValueError, match="transpose of A"), stop_on_error(ksp, error_tol=1e-6):
+        ksp.solveTranspose(b, x)
+    b.scale(2.0)  # which fails if b was left locked
+    if COMM.size > 1:
+        both = calibrate(ksp), calibrate(ksp, seed=1)
+        with pytest.raises(ValueError, match="same on every rank"):
+            certify(ksp, b, x, calibration=both[COMM.rank > 0])
+    ksp.setOptionsPrefix("scaled_")
+    PETSc.Options()["scaled_ksp_diagonal_scale"] = True
+    with pytest.raises(ValueError, match="another system"):
+        certify(ksp, b, x)
+
+
+def test_failed_probes_leave_the_stop_to_the_ksp():
+    ksp, b, x = system(pc="none")
+    ksp.solve(b, x)
+    steps = ksp.its
+    with pytest.warns(RuntimeWarning, match="probe_steps"):
+        failed = calibrate(ksp, probe_steps=2)
+    post = solve(ksp, b, x, calibration=failed, error_tol=1e-12)
+    assert (post.status, post.steps, post.error_interval()) == ("uncertified", steps, (0, np.inf))
