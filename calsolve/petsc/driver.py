@@ -22,7 +22,7 @@ from calsolve.petsc.partition import require_agreement, together
 from calsolve.petsc.posterior import KSPPosterior, conclude
 from calsolve.petsc.probes import DistributedProbes
 from calsolve.petsc.radau import DistributedRadau
-from calsolve.petsc.rule import KSPRun, convergence_test
+from calsolve.petsc.rule import KSPRun, convergence_test, require_iterates
 from calsolve.petsc.system import DistributedSystem, require_ksp
 
 KINDS: dict[str, type[Distributed]] = {"probes": DistributedProbes, "radau": DistributedRadau}
@@ -200,7 +200,7 @@ def solve(
         ksp, calibration, norm, outputs, plan, error_tol=error_tol, error_rtol=error_rtol
     )
     with request.open() as measure:
-        _require_vectors(measure.system, b, x)
+        _require_solvable(measure.system, b, x, request.stop)
         run = KSPRun(request.calibration(measure), measure, request.stop)
         with (
             run,
@@ -212,7 +212,9 @@ def solve(
             return run.finish(b, x)
 
 
-def _require_vectors(system: DistributedSystem, b: PETSc.Vec, x: PETSc.Vec) -> None:
+def _require_solvable(system: DistributedSystem, b: PETSc.Vec, x: PETSc.Vec, stop: Stop) -> None:
+    if stop.limits_error:
+        require_iterates(system.ksp)
     system.require_vector("b", b)
     system.require_vector("x", x, is_read=system.ksp.getInitialGuessNonzero())
     if b.handle == x.handle:
@@ -243,7 +245,7 @@ class StoppingRule:
         self._posterior = None
         ksp.setUp()  # with a DM, this is what computes the matrix
         measure = self._open.enter_context(self._request.open())
-        _require_vectors(measure.system, b, x)
+        _require_solvable(measure.system, b, x, self._request.stop)
         self._earlier = self._request.calibration(measure, self._earlier)
         self._run = KSPRun(self._earlier, measure, self._request.stop)
         self._open.enter_context(self._run)

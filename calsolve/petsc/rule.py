@@ -23,6 +23,17 @@ HIDDEN_ITERATES = ("fbcgs", "fbcgsr", "pipebcgs", "qmrcgs")
 """Types of KSP whose ``buildSolution`` does not give the iterate."""
 
 
+def require_iterates(ksp: PETSc.KSP) -> None:
+    """Refuse a KSP whose iterate the rule cannot read."""
+    kind, pc = ksp.getType(), ksp.getPC().getType()
+    if kind in HIDDEN_ITERATES or pc == "eisenstat":
+        raise ValueError(
+            f"A KSP of type {kind!r} with the preconditioner {pc!r} does not show its iterate, so "
+            "it cannot stop on the error. Use 'bcgs' in place of its variants and 'sor' in place "
+            "of 'eisenstat', or call certify afterwards."
+        )
+
+
 @contextlib.contextmanager
 def convergence_test(
     ksp: PETSc.KSP, test: Callable[[PETSc.KSP, int, float], int]
@@ -54,13 +65,6 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
 
     def __enter__(self) -> Self:
         if self._stop.limits_error:
-            kind, pc = self._ksp.getType(), self._ksp.getPC().getType()
-            if kind in HIDDEN_ITERATES or pc == "eisenstat":
-                raise ValueError(
-                    f"A KSP of type {kind!r} with the preconditioner {pc!r} does not show its "
-                    "iterate, so it cannot stop on the error. Use 'bcgs' in place of its variants "
-                    "and 'sor' in place of 'eisenstat', or call certify afterwards."
-                )
             if self._stop.error_rtol is not None:
                 self._norm.require_matrix()
             self._reading.prepare()

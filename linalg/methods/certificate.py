@@ -126,7 +126,8 @@ def first_crossing(gamma: Values, delta: Values, ratio: float) -> float:
         slope, weight = slope + length * weight, 1 + keep * weight
     # The slope, −q′(0), is the sum of 1/θ over the Ritz values θ, so it brackets the least of them.
     # q stays below `ratio` over that share of the way to its root, so these steps cannot skip it.
-    mu = np.r_[0, np.geomspace(1 - ratio, len(gamma), 2000) / slope]
+    # After a single step the crossing is at 1 − ratio itself, so one point lies before that.
+    mu = np.r_[0, 0.99 * (1 - ratio), np.geomspace(1 - ratio, len(gamma), 2000)] / slope
     q, p = np.ones_like(mu), np.ones_like(mu)
     with np.errstate(over="ignore", invalid="ignore"):
         for length, keep in zip(gamma, delta, strict=True):

@@ -163,3 +163,9 @@ def test_adaptive_allows_for_the_rounding_of_x_in_a_penalty_row():
     post = solve(A, b, preconditioner="jacobi", calibration="adaptive", error_tol=1e-5)
     assert post.status == "rounding_floor"
     assert post.error_bound() > 0.03
+
+
+@pytest.mark.parametrize("scale", np.geomspace(0.1, 10, 12))
+def test_an_exact_preconditioner_is_certified(scale):
+    ready = calibrate(np.diag(scale * np.arange(1.0, 9)), "radau", preconditioner="jacobi")
+    assert 0.9 < ready.lambda_min < 1
