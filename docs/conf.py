@@ -23,9 +23,10 @@ napoleon_use_ivar, napoleon_use_param, add_module_names = True, False, False
 toc_object_entries_show_parents = "hide"
 
 CONTENTS = {
-    "Using it": "idea getting-started calibration cheap-bars models command-line files performance",
-    "The paper": "findings claims misprints",
-    "Looking up": "reference architecture ../CONTRIBUTING ../notebooks/README",
+    "Solving": "getting-started norms systems petsc calibration cheap-bars command-line files",
+    "Modelling": "idea models validation ../notebooks/README",
+    "Evidence": "coverage performance findings claims misprints",
+    "Looking up": "reference architecture internals ../CONTRIBUTING",
 }
 MODULES = {
     "": [name for name in calsolve.__all__ if not inspect.ismodule(getattr(calsolve, name))],

@@ -3,16 +3,43 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg
 
 import calsolve
 from calsolve.plots.style import BLUE, GREEN, GREY, ORANGE, RED, panels, png
 
 
 def history():
-    A, b = calsolve.linalg.poisson(30), np.ones(900)
-    figure = calsolve.solve(A, b, steps=35).plot(truth=spsolve(A, b))
-    figure.set_size_inches(5.6, 2.8)
+    """The README's solve. The seed is the median of 101, by the mean log of bound over error."""
+    A, exact = calsolve.linalg.biharmonic(60), np.random.default_rng(0).random(3600)
+    b, size, iterates = A @ exact, np.linalg.norm(exact), []
+    cg(A, b, rtol=0, maxiter=1500, callback=lambda x: iterates.append(x.copy()))
+    X, steps = np.transpose(iterates), np.arange(1, len(iterates) + 1)
+    error = np.linalg.norm(X - exact[:, None], axis=0) / size
+    residual = np.linalg.norm(b[:, None] - A @ X, axis=0) / np.linalg.norm(b)
+    probes = [calsolve.calibrate(A, seed=seed) for seed in range(101)]
+
+    def certified(cal):
+        return calsolve.certify(A, np.outer(b, np.ones(150)), X[:, ::10], calibration=cal)
+
+    probes.sort(key=lambda cal: np.log(certified(cal).error_bound() / error[::10]).mean())
+    low, high = np.array(certified(probes[50]).error_interval(0.9)) / size
+    stop = calsolve.solve(A, b, error_rtol=1e-3, calibration=probes[50]).steps
+    usual = np.argmax(residual <= 1e-5)
+
+    figure, ((ax,),) = panels(1, 1, 7.2, 3.3)
+    ax.fill_between(steps[::10], low, high, color=BLUE, alpha=0.35, lw=0, label="90% interval")
+    ax.semilogy(steps, error, color="black", label="true error")
+    ax.semilogy(steps, residual, color=ORANGE, label="residual")
+    for step, text, colour in (
+        (usual, "rtol = 1e-5\nstops here", RED),
+        (stop - 1, "error_rtol = 1e-3\nstops here", BLUE),
+    ):
+        ax.plot(step + 1, error[step], "o", color=colour)
+        where = {"xytext": (0, 22), "textcoords": "offset points", "ha": "center"}
+        ax.annotate(text, (step + 1, error[step]), color=colour, **where)
+    ax.set(xlabel="step of CG", ylabel="relative size")
+    ax.legend(frameon=False, loc="lower left")
     return figure
 
 

@@ -16,6 +16,7 @@ def pictures(notebook):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_and_its_saved_copy_has_every_picture(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("SMALL_NOTEBOOKS", "1")
     notebook = nbformat.read(path, 4)
     saved = pictures(notebook)
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)

@@ -158,7 +158,7 @@ class Probes(Calibration):
         few = (B := self.norm_spec.fingerprint) and len(B.product) <= self.k
         return (
             "Coverage is over the draw of the probes: solves that share them can miss together. "
-            "For 19 seeds in 20, error_bound(0.999) holds for at least 98% of such solves."
+            "For a bound that holds for nearly all of them, use error_bound(0.999)."
         ) + _FEW_OUTPUTS * bool(self.guard and few)
 
     def fits(self, matrix: Matrix) -> Mask:
