@@ -1,4 +1,4 @@
-"""How often the error bars hold. Prints the tables of docs/calibration.md.
+"""How often the error bars hold. Prints the tables of docs/coverage.md.
 
     python benchmarks/error_bars.py [SECTION ...] [--matrices FOLDER] [--trials N]
 
