@@ -138,11 +138,12 @@ class Validation:
             if verdict.sampler.draws
         ]
         lines += [f"{prior}: skipped. {reason}" for prior, reason in self.skipped.items()]
+        has_misfit = any(row["result"] == "misfit" for row in self.rows())
         return [
             *lines,
             "Each row sees a fault only if it moves a probability by more than that row's limit.",
-            f"{'PASSED' if self.passed else 'FAILED'}. A misfit for {self.method} is a finding, "
-            "not a failure.",
+            f"{'PASSED' if self.passed else 'FAILED'}."
+            + f" A misfit for {self.method} is a finding, not a failure." * has_misfit,
             *(
                 f"\n{question}\n{textwrap.fill(answer, 100)}"
                 for question, answer in self.conclusions().items()

@@ -88,7 +88,7 @@ def test_a_prior_that_needs_pickling_is_refused(path):
 
 @pytest.mark.parametrize("file", sorted(SAVED.glob("*.nc")), ids=lambda file: file.stem)
 def test_earlier_formats_open(file):
-    """These files were saved by releases that wrote formats 1 and 2. Never make them again."""
+    """These files were saved by releases that wrote formats 1 to 3. Never make them again."""
     expected = dict(line.split(" ", 1) for line in (SAVED / "bounds.txt").read_text().splitlines())
     result = load(file)
     if isinstance(result, calsolve.Posterior):
