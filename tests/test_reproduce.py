@@ -65,7 +65,7 @@ def test_an_interrupted_run_resumes(monkeypatch):
 
     def losses(problem, calibration, m, seed):
         computed.append(m)
-        if computed == [5, 8]:
+        if computed == [5, 5, 8]:  # each part has two bands
             raise KeyboardInterrupt
         return real(problem, calibration, m, seed, 30)
 
@@ -73,4 +73,4 @@ def test_an_interrupted_run_resumes(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         calsolve.reproduce("figure6", quick=True)
     calsolve.reproduce("figure6", quick=True)
-    assert computed.count(5) == computed.count(12) == 2 < computed.count(8)  # two bands a part
+    assert computed == [5, 5, 8, 8, 8, 12, 12]
