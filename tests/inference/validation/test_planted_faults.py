@@ -140,7 +140,7 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
         "np.max(weights)",
         "np.min(weights)",
     ),
-    "radau claims every level": ("radau", Radau.error_bar, "1 - self.risk", "1.0"),
+    "radau claims every level": ("radau", Radau.bar_from, "1 - self.risk", "1.0"),
 }
 
 
