@@ -17,6 +17,8 @@ for compiled code, where every array is traced.
 """
 Numbers: TypeAlias = Values | float
 """An array, or a Python number that stands for every column."""
+VectorMap: TypeAlias = Callable[[Values], Values]
+"""A function from one array to another, such as a product with a matrix."""
 Mask: TypeAlias = Values | np.bool_ | bool
 """A truth value for each column, or one for all."""
 

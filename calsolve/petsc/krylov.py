@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from calsolve.linalg.methods import certificate
-from calsolve.linalg.vectors import Values
-from calsolve.petsc.operators import VectorMap, rows_of
+from calsolve.linalg.vectors import Values, VectorMap
+from calsolve.petsc.operators import rows_of
 from calsolve.petsc.partition import Partition
 
 RESTART = 50

@@ -118,7 +118,7 @@ def _coloured(
     def shifted(shift: float) -> Krylov:
         return Krylov("cg", rows, lambda x: M.times(x / scale) / scale + shift * x)
 
-    budget, S = min(max(50 * rows.n, 1000), square_root.BUDGET), shifted(0.0)
+    budget, S = square_root.budget_for(rows.n), shifted(0.0)
     if not (least := S.certify(z, square_root.RISK, budget)[0]):
         trial = shifted(square_root.NEARLY_SINGULAR).solve(z, square_root.RISK, budget)
         is_indefinite = trial.reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT

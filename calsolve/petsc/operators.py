@@ -8,10 +8,9 @@ from typing import Self
 import numpy as np
 from petsc4py import PETSc
 
-from calsolve.linalg.vectors import Values, norm
+from calsolve.linalg.vectors import Values, VectorMap, norm
 from calsolve.petsc.partition import Partition, together
 
-VectorMap = Callable[[Values], Values]
 ASYMMETRY = 1e-9
 """The relative gap between uᵀAv and vᵀAu that is put down to rounding."""
 

@@ -15,15 +15,12 @@ from calsolve.inference.priors.probe_design import allowance
 from calsolve.inference.priors.probes import FORWARD_PRODUCTS, Probes, guard_plan
 from calsolve.inference.priors.rounding import Reader, sensitivities
 from calsolve.linalg.methods.adjoint import AIM, Accuracy
-from calsolve.linalg.vectors import EPS, Values, divide, norm
+from calsolve.linalg.vectors import EPS, Values, VectorMap, divide, norm
 from calsolve.petsc.calibration import Distributed
 from calsolve.petsc.krylov import Krylov
 from calsolve.petsc.norms import DistributedNorm
-from calsolve.petsc.operators import VectorMap, is_assembled
+from calsolve.petsc.operators import is_assembled
 from calsolve.petsc.system import DistributedSystem
-
-LEAST_STEPS = 1000
-"""A probe may take as many steps as the user's KSP, and at least this many."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -105,7 +102,7 @@ def _learn(
     z, accuracy = norm.design(k, plan.seed)
     z = np.array([system.without(system.nullspace, one) for one in z])
     weights = accuracy.weighted(np.ones((z.shape[1], 1)))[:, 0]
-    steps = plan.probe_steps or max(system.ksp.max_it, LEAST_STEPS)
+    steps = plan.probe_steps or system.budget
     y, sizes = _solve_all(system, z, weights, accuracy, steps)
     problem = (
         f"No guarantee and no error bar: a probe kept a residual of {sizes.max():.2g} within "

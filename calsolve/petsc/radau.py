@@ -22,7 +22,6 @@ from calsolve.petsc.calibration import Distributed
 from calsolve.petsc.krylov import Krylov
 from calsolve.petsc.norms import DistributedNorm
 from calsolve.petsc.operators import rows_of
-from calsolve.petsc.probes import LEAST_STEPS
 from calsolve.petsc.system import DistributedSystem
 
 _UNCERTIFIED = (
@@ -56,7 +55,7 @@ class DistributedRadau(Distributed):
                 )
         is_euclidean, rows = norm.name == "euclidean", system.rows
         z, risk = rows.normal(plan.seed, "certificate"), RISK / (1 + is_euclidean)
-        steps = plan.probe_steps or max(system.ksp.max_it, LEAST_STEPS)
+        steps = plan.probe_steps or system.budget
         mu, least, found = Krylov("cg", rows, system.A.times, system.precondition).certify(
             z, risk, steps
         )

@@ -76,6 +76,11 @@ class DistributedSystem:
         mat = self.A.mat
         return (mat.getId(), mat.stateGet()) if is_assembled(mat) else None
 
+    @property
+    def budget(self) -> int:
+        """The most steps of a solve of our own: the KSP's limit, but at least 1,000."""
+        return max(int(self.ksp.max_it), 1000)
+
     # The preconditioner
 
     @cached_property

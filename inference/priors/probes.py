@@ -229,8 +229,12 @@ class Probes(Calibration):
 
 
 def spare_probes(method: Method, norm: NormSpec = EUCLIDEAN) -> Probes:
-    """Probes for a solve whose user chose another calibration. Euclidean ones are kept."""
-    if norm.name == "euclidean":
+    """Probes for a solve whose user chose another calibration.
+
+    They are in the user's norm if that has a matrix of its own. Otherwise they are Euclidean, and
+    are kept with A: those for the energy norm would cost a square root of it.
+    """
+    if norm.name in ("euclidean", "energy"):
         return method.matrix.once(_euclidean_probes)
     with concrete_unless(method.solver):
         return Probes.learn(method, 1, Plan(norm=norm))

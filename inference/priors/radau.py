@@ -205,6 +205,4 @@ def _diagonal(M: Matrix | None) -> Values | None:
     """The preconditioner's diagonal, if it has nothing else. Then λ(A) ≥ λ(MA) / max Mᵢᵢ."""
     if M is None:
         return np.ones(1)
-    if M.entries is None or M.diagonal is None:
-        return None
-    return M.diagonal.real if (M.entries != 0).sum() == np.count_nonzero(M.diagonal) else None
+    return M.diagonal.real if M.diagonal is not None and M.is_diagonal else None

@@ -1,7 +1,6 @@
 """Reading probes near the limit of float64, where rounding in b − Ax moves the readings."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +8,7 @@ import numpy as np
 from calsolve.inference import seeds
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.tracing import confirmed, constant, xp
-from calsolve.linalg.vectors import Values, along_rows, hypot, norm
-
-VectorMap = Callable[[Values], Values]
+from calsolve.linalg.vectors import Values, VectorMap, along_rows, hypot, norm
 
 
 def sensitivities(y: Values, adjoint_times: VectorMap, count: int) -> Values:

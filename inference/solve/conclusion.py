@@ -9,7 +9,6 @@ from calsolve.inference.priors.probes import spare_probes
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.running import meets
 from calsolve.linalg.methods.stop import Flag, Stop
-from calsolve.linalg.norm_spec import EUCLIDEAN
 from calsolve.linalg.operators.scaling import balancing_weights
 from calsolve.linalg.tracing import exported, is_traced, on_host, refuted, xp
 from calsolve.linalg.vectors import Mask, along_rows, divide
@@ -111,11 +110,10 @@ def _settle(solved: Solved, bar: ErrorBar) -> ErrorBar:
     matrix, run, done = solved.method.matrix, solved.run, solved.at_rounding_level
     if matrix.adjoint is None:
         return bar
-    is_energy = solved.norm_spec.name == "energy"
-    probes = spare_probes(solved.method, EUCLIDEAN if is_energy else solved.norm_spec)
+    probes = spare_probes(solved.method, solved.norm_spec)
     check = probes.error_bar(solved)
     bound = check.law.quantile(0.999) + check.floor
-    if is_energy:  # eᵀAe ≤ ‖e‖‖r‖
+    if solved.norm_spec.name == "energy":  # eᵀAe ≤ ‖e‖‖r‖
         residual = run.residual_norm + 4 * matrix.precision * (
             matrix.gain * run.x_norm + run.b_norm
         )

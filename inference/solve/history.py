@@ -15,7 +15,6 @@ from calsolve.linalg.methods.refinement import with_iterate
 from calsolve.linalg.methods.solver import Run
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.monitors.snapshots import Snapshots
-from calsolve.linalg.norm_spec import EUCLIDEAN
 from calsolve.linalg.types import ArrayLike
 from calsolve.linalg.vectors import Values
 
@@ -43,9 +42,7 @@ def history(post: Posterior, level: float, truth: ArrayLike | None = None) -> Hi
     solved.method.require_unchanged()
     solved.norm_spec.require_unchanged()
     if not probes.serves_any_iterate:
-        probes = spare_probes(
-            solved.method, EUCLIDEAN if post.norm == "energy" else probes.norm_spec
-        )
+        probes = spare_probes(solved.method, probes.norm_spec)
         solved = replace(solved, norm_spec=probes.norm_spec)
     steps = np.unique(np.linspace(0, post.steps, POINTS).round().astype(int))
     exact = None if truth is None else checks.initial_guess(truth, solved.b, "truth")

@@ -65,6 +65,11 @@ class RootRule(NamedTuple):
         return total
 
 
+def budget_for(n: int) -> int:
+    """The most steps of the solve that bounds the least eigenvalue, in n unknowns."""
+    return min(max(50 * n, 1000), BUDGET)
+
+
 def largest_eigenvalue(
     times: Callable[[Values], Values], size: Callable[[Values], Values], z: Values
 ) -> float:
@@ -157,11 +162,11 @@ def _certified(matrix: Matrix) -> SquareRoot:
         raise not_definite(matrix.name, bool(diagonal.min() < 0))
     scale = np.sqrt(diagonal)
     S = between(1 / scale, matrix.operator)
-    if matrix.entries is not None and (matrix.entries != 0).sum() == matrix.n:
+    if matrix.is_diagonal:
         return SquareRoot(matrix, scale, S, 1.0, 1.0)
     real, imaginary = np.random.default_rng(20080101).standard_normal((2, matrix.n))
     z = real + 1j * imaginary if matrix.is_complex else real
-    budget = min(max(50 * matrix.n, 1000), BUDGET)
+    budget = budget_for(matrix.n)
     least, _ = least_eigenvalue(S, None, z, RISK, budget)
     if not least:
         rounding = max(NEARLY_SINGULAR, 100 * matrix.stored)

@@ -123,8 +123,7 @@ def _convert(A: Any, n: int | None, name: str, takes_complex: bool) -> Matrix:
         return Matrix(A, name=name)
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         require_square(name, A.shape)
-        dtype = complex if getattr(getattr(A, "dtype", None), "kind", "f") == "c" else float
-        return from_host(Host(A.matvec, getattr(A, "rmatvec", None), dtype), A.shape[0], name, A)
+        return from_host(Host.of(A), A.shape[0], name, A)
     if hasattr(A, "aspreconditioner"):
         raise TypeError(f"{name} is a multigrid solver. Pass its .aspreconditioner().")
     if (lu := factor.owner(A)) is not None:

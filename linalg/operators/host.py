@@ -14,10 +14,9 @@ from calsolve.linalg.deferred import Array, jax, jnp
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.pickling import pickle_code
 from calsolve.linalg.pytree import static
-from calsolve.linalg.vectors import Values, by_parts
+from calsolve.linalg.vectors import Values, VectorMap, by_parts
 
 Tree = TypeVar("Tree")
-VectorMap = Callable[[Values], Values]
 
 
 @dataclass(eq=False)
@@ -33,6 +32,12 @@ class Host:
     rmatvec: VectorMap | None = None
     dtype: type = float
     takes_blocks: bool = False
+
+    @staticmethod
+    def of(operator: Any) -> "Host":
+        """The products of a ``LinearOperator``, or of anything else that has a ``matvec``."""
+        dtype = complex if getattr(getattr(operator, "dtype", None), "kind", "f") == "c" else float
+        return Host(operator.matvec, getattr(operator, "rmatvec", None), dtype)
 
     def times(self, x: Values, transposed: bool = False) -> Values:
         """The product with each vector along the first axis."""

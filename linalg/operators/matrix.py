@@ -255,6 +255,13 @@ class Matrix:
     def diagonal(self) -> Values | None:
         return None if self.entries is None else self.entries.diagonal()
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether its entries are known, and all those off the diagonal are zero."""
+        if self.entries is None or self.diagonal is None:
+            return False
+        return bool((self.entries != 0).sum() == np.count_nonzero(self.diagonal))
+
     @cached_property
     def looks_positive_definite(self) -> bool:
         """Whether the matrix passes the cheap tests: symmetry and a positive diagonal."""

@@ -31,9 +31,8 @@ def as_rectangular(B: Any, n: int | None, name: str) -> Matrix:
     """
     checks.refuse_petsc(name, B)
     if hasattr(B, "matvec"):
-        dtype = complex if getattr(getattr(B, "dtype", None), "kind", "f") == "c" else float
-        host = Host(B.matvec, getattr(B, "rmatvec", None), dtype)
-        return _verified(Rectangular(Callback(host, B.shape[1], rows=B.shape[0]), name=name))
+        operator = Callback(Host.of(B), B.shape[1], rows=B.shape[0])
+        return _verified(Rectangular(operator, name=name))
     if callable(B):
         return _verified(Rectangular(_function(B, n, name), name=name))
     if _is_mask(B):
