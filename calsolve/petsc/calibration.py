@@ -116,6 +116,8 @@ class Distributed(Calibration):
             return "was made for another norm: its M or B differs from yours, or yours has changed"
         if self.nullity != len(system.nullspace):
             return "was made with another null space"
+        if not system.is_nullspace_exact() and self.is_exact:
+            return "was made when A mapped its null space to 0, but A has changed since"
         if system.rows.everywhere(system.state and [system.state] == self._verified):
             return None
         if not (self.problem or np.all(self.residual_norms(system) <= np.array(self.allowed))):

@@ -316,6 +316,22 @@ def test_a_null_space():
             assert outcome in repr(post)
 
 
+def test_a_stored_calibration_does_not_vouch_for_a_later_null_space():
+    L = GRID - sp.diags_array(GRID.sum(axis=1))
+    ksp, b, x = system(L, rhs=RHS - RHS.mean())
+    A, constants = ksp.getOperators()[0], PETSc.NullSpace().create(constant=True, comm=COMM)
+    A.setNullSpace(constants)
+    ready = calibrate(ksp)
+    assert certify(ksp, b, x, calibration=ready).guaranteed
+    A.setNullSpace(PETSc.NullSpace().create(vectors=[b / b.norm()], comm=COMM))
+    with pytest.raises(ValueError, match="is not one"):
+        certify(ksp, b, x, calibration=ready)
+    A.setNullSpace(constants)
+    A.shift(1e-9 * L[0, 0])
+    with pytest.raises(ValueError, match="A has changed"):
+        certify(ksp, b, x, calibration=ready)
+
+
 def test_a_matrix_that_has_changed():
     ksp, b, x = system()
     ready, A = calibrate(ksp), ksp.getOperators()[0]
