@@ -78,7 +78,7 @@ RECORDS = {
     "cg_signs": Record.of(CGSigns, "smoothed_residual over_ritz stride"),
     "arnoldi_signs": Record.of(ArnoldiSigns, "earlier_residual stride"),
     "quadrature": Record.of(Quadrature, "upper lower_energy lower_euclidean residual"),
-    "estimate": Record.of(Estimate, "lower upper"),
+    "estimate": Record.of(Estimate, "lower upper residual_norm"),
     "error_bar": Record.of(ErrorBar, "law floor valid problem settled"),
     "gamma_ratio": Record.of(GammaRatio, "unit top bottom"),
     "widened": Record.of(Widened, "inner slack"),
@@ -105,6 +105,8 @@ def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]
         fields["spec"] = _spec_in(fields["method"] or "")
     if version < 3 and record == "run":
         fields = {**fields, "backend": None}
+    if version < 3 and record == "estimate":
+        fields = {**fields, "residual_norm": None}
     return fields
 
 

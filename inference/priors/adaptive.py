@@ -10,11 +10,16 @@ from calsolve.inference.core.laws import Bracket, ErrorBar
 from calsolve.inference.core.plan import Plan
 from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.stop import Gauge
+from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.solver import Run
+from calsolve.linalg.methods.stop import Gauge, Stop
 from calsolve.linalg.monitors.adaptive import AdaptiveEstimate
 from calsolve.linalg.norm_spec import ENERGY, NormSpec
-from calsolve.linalg.tracing import constant, refuted, xp
-from calsolve.linalg.vectors import EPS, Numbers, Values, energy_norm
+from calsolve.linalg.tracing import confirmed, constant, refuted, xp
+from calsolve.linalg.vectors import EPS, Mask, Numbers, Values, energy_norm
+
+DRIFT = 1e-4
+"""The share by which the norms of the true and the recurred residual may differ unheeded."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -48,15 +53,39 @@ class Adaptive(Calibration):
         return Gauge()
 
     def error_bar(self, solved: Solved) -> ErrorBar:
-        lower, upper = solved.run.findings
+        lower, upper = self.lower_bound(solved), _upper_end(solved)
         valid = xp.isfinite(upper)
         problem = "No error bar: CG did not settle within 10n further steps. Use a preconditioner."
         law = Bracket(lower, upper, np.ones(solved.b.shape[1:]))
         return ErrorBar(law, _rounding(solved), valid, problem=problem if refuted(valid) else None)
 
     def lower_bound(self, solved: Solved) -> Values:
-        lower: Values = solved.run.findings.lower
-        return lower
+        return xp.where(_is_faithful(solved.run), solved.run.findings.lower, 0.0)
+
+
+def _is_faithful(result: Run) -> Mask:
+    """Whether CG's recurred residual is still the true one, in each column.
+
+    Rounding makes the two drift apart. The recurred one then goes on falling after the error has
+    stopped, and so does any estimate that rests on it.
+    """
+    if (recurred := result.findings.residual_norm) is None:
+        return True
+    faithful: Mask = xp.abs(constant(result.residual_norm) - recurred) <= DRIFT * recurred
+    return faithful
+
+
+def _upper_end(solved: Solved) -> Values:
+    """CG's own estimate, or where it has drifted, one that looks ahead from the true residual.
+
+    That residual is then rounded by about as much as its own size, so its estimate is doubled.
+    """
+    upper: Values = solved.run.findings.upper
+    if confirmed(faithful := _is_faithful(solved.run)):
+        return upper
+    solver, residual = constant((solved.method.solver, solved.run.residual))
+    fresh = run(solver, xp.where(faithful, 0.0, residual), None, Stop(0)).findings
+    return xp.maximum(upper, 2 * fresh.upper)
 
 
 def _rounding(solved: Solved) -> Numbers:

@@ -28,10 +28,15 @@ MEMORY = 1e-4
 
 
 class Estimate(NamedTuple):
-    """``lower`` is certain. ``upper`` holds unless the error stalls; ∞ if none was accepted."""
+    """Bounds on the A-norm of A⁻¹r for CG's own, recurred r, whose norm is ``residual_norm``.
+
+    ``lower`` is certain. ``upper`` holds unless the error stalls, and is ∞ if no estimate was
+    accepted. Files from before format 3 do not give the norm of r.
+    """
 
     lower: Values
     upper: Values
+    residual_norm: Values | None = None
 
 
 class _Window(NamedTuple):
@@ -123,7 +128,7 @@ class AdaptiveEstimate(Monitor):
         known = (ahead.record.accepted > end.steps) | (ahead.flag == Flag.SOLVED)
         upper = where(met, end.record.latest, where(known, total, np.inf))
         return end._replace(
-            record=Estimate(sqrt(total), sqrt(upper / (1 - TAU))),
+            record=Estimate(sqrt(total), sqrt(upper / (1 - TAU)), end.record.size),
             flag=where(ahead.flag == Flag.INDEFINITE, Flag.INDEFINITE, end.flag),
             products=ahead.products,
         )

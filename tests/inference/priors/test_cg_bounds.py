@@ -157,6 +157,25 @@ def test_bands_follow_the_error_where_a_kernel_magnifies_it(name, rng):
     assert np.mean(gaps <= 1.645 * (e @ kernel).std(axis=0)) >= 0.85
 
 
+def test_adaptive_does_not_follow_its_recurrence_below_rounding():
+    grid, b = poisson(20), np.ones(400)
+    for steps in range(40, 60):
+        post = solve(grid, b, steps=steps, calibration="adaptive")
+        size, (low, high) = sizes(post, b, grid.toarray()), post.error_interval()
+        assert 0.99 * max(low, post.lower_bound) <= size <= high < 100 * size
+    traced = jax.jit(lambda b: solve(grid, b, steps=59, calibration="adaptive").error_bound())
+    assert traced(b) >= size / 2
+
+
+def test_adaptive_does_not_claim_a_tolerance_below_the_rounding_of_its_start(rng):
+    grid, b = poisson(20), rng.standard_normal((400, 2))
+    x0 = [1e10, 1] * rng.standard_normal(b.shape)
+    post = solve(grid, b, x0=x0, calibration="adaptive", error_tol=1e-8)
+    (far, near), bounds = sizes(post, b, grid.toarray()), post.error_bound()
+    assert post.status == "rounding_floor"
+    assert near <= bounds[1] <= 1e-8 < far <= bounds[0] < 10 * far
+
+
 def test_adaptive_allows_for_the_rounding_of_x_in_a_penalty_row():
     A, b = poisson(6).toarray(), np.ones(36)
     A[0, 0], b[0] = 3e30, 1e30  # so x[0] is off by 2e-17, which is 0.03 in the A-norm
