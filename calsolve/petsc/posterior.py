@@ -95,7 +95,8 @@ def conclude(
             else flag == Flag.TOLERANCE
         )
     ending = status_of(bool(done), False, flag or Flag.RUNNING, has_tolerance=flag is not None)
-    status, problem = worst([ending], bar.valid), calibration.problem or bar.problem
+    status = worst([ending], bar.valid, stop.limits_error)
+    problem = calibration.problem or bar.problem
     doubts = [calibration.inner.stopping_note] if stop.limits_error else []
     doubts = [note for note in (*doubts, not calibration.is_exact and NOT_NULL) if note]
     notes = [_ADVICE.get(status), *([problem] if problem else calibration.notes), *doubts]

@@ -171,9 +171,15 @@ def status_of(done: bool, solved: bool, flag: int, *, has_tolerance: bool) -> St
     return _FAILURES.get(int(flag), Status.MAX_STEPS if has_tolerance else Status.TRUNCATED)
 
 
-def worst(statuses: list[Status], has_bar: Mask) -> Status:
-    """The status of a whole solve, from those of its columns and the verdict on its error bar."""
-    return max(statuses + [Status.UNCERTIFIED] * refuted(has_bar), key=list(Status).index)
+def worst(statuses: list[Status], has_bar: Mask, limits_error: bool) -> Status:
+    """The status of a whole solve, from those of its columns and the verdict on its error bar.
+
+    With no bar, a tolerance on the error cannot be met, and steps or rounding are not to blame.
+    """
+    if refuted(has_bar):
+        blameless = (Status.MAX_STEPS, Status.ROUNDING_FLOOR) if limits_error else ()
+        statuses = [Status.UNCERTIFIED, *(x for x in statuses if x not in blameless)]
+    return max(statuses, key=list(Status).index)
 
 
 def _call_features(function: FeatureFunction, A: object, b: Values) -> Values:

@@ -231,10 +231,11 @@ class Probes(Calibration):
 def spare_probes(method: Method, norm: NormSpec = EUCLIDEAN) -> Probes:
     """Probes for a solve whose user chose another calibration.
 
-    They are in the user's norm if that has a matrix of its own. Otherwise they are Euclidean, and
-    are kept with A: those for the energy norm would cost a square root of it.
+    They are in the user's norm, but Euclidean for the energy norm, which would cost a square root
+    of A. Euclidean ones are kept with A, unless the user has a preconditioner to solve them with.
     """
-    if norm.name in ("euclidean", "energy"):
+    norm, M = EUCLIDEAN if norm.name == "energy" else norm, method.preconditioner
+    if norm.name == "euclidean" and (M is None or M.is_diagonal):
         return method.matrix.once(_euclidean_probes)
     with concrete_unless(method.solver):
         return Probes.learn(method, 1, Plan(norm=norm))

@@ -11,7 +11,7 @@ from calsolve.inference.solve.running import meets
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.scaling import balancing_weights
 from calsolve.linalg.tracing import exported, is_traced, on_host, refuted, xp
-from calsolve.linalg.vectors import Mask, along_rows, divide
+from calsolve.linalg.vectors import Mask, along_rows, divide, norm
 
 INEXACT = 1e-10
 """Products with a larger relative error than this void a guarantee."""
@@ -59,7 +59,7 @@ def conclude(
         return Posterior(solved, bar, exact, calibration, Status.TRACED, (*notes, *doubts))
 
     statuses = solved.statuses(meets(solved, stop, bar) if stop.has_tolerance else None)
-    status = worst(statuses, bar.valid)
+    status = worst(statuses, bar.valid, stop.limits_error)
     notes = [ADVICE[status], *notes] if status in ADVICE else notes
     if (
         status == Status.CONVERGED
@@ -114,9 +114,8 @@ def _settle(solved: Solved, bar: ErrorBar) -> ErrorBar:
     check = probes.error_bar(solved)
     bound = check.law.quantile(0.999) + check.floor
     if solved.norm_spec.name == "energy":  # eᵀAe ≤ ‖e‖‖r‖
-        residual = run.residual_norm + 4 * matrix.precision * (
-            matrix.gain * run.x_norm + run.b_norm
-        )
+        terms = norm(matrix.magnitudes(run.x)) + run.b_norm
+        residual = run.residual_norm + 4 * matrix.precision * terms
         bound = np.sqrt(bound) * np.sqrt(residual)
     valid = np.where(done, check.valid, bar.valid)
     problem = probes.problem or (_SETTLED if np.all(done) else bar.problem)

@@ -14,7 +14,7 @@ from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.refinement import is_hidden_by_heavy_rows
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.norm_spec import NormSpec
-from calsolve.linalg.tracing import concrete_unless, refuted
+from calsolve.linalg.tracing import concrete_unless, is_traced
 from calsolve.linalg.vectors import Values
 
 LEVEL = 0.95
@@ -27,8 +27,8 @@ def run_until(
 ) -> Solved:
     """Run a method on a system, with a calibration's bound on the error if it is to stop on that.
 
-    Near rounding level, a recurrence can claim a tolerance that the true residual misses. If the
-    calibration can follow, the method then starts again from where it stopped.
+    If rounding ended the run too soon and the calibration can follow, the method starts again from
+    where it stopped.
     """
     b, x0 = system.b, system.x0
     if calibration and stop.limits_error:
@@ -37,16 +37,30 @@ def run_until(
     if not (calibration and calibration.can_stop()) or method.fixed:
         return solved
     for _ in range(RESTARTS):
+        if not _ended_too_soon(solved, stop, calibration):
+            break
         old = solved.run
-        if not refuted(old.flag != Flag.TOLERANCE):
-            break
-        bar = calibration.error_bar(solved) if stop.limits_error else None
-        if not np.any(~meets(solved, stop, bar) & (old.flag == Flag.TOLERANCE)):
-            break
         new = method.run(b, old.x, stop.halved().replace(steps=stop.steps - int(old.steps.max())))
         total = new.replace(steps=old.steps + new.steps, products=old.products + new.products)
         solved = dataclasses.replace(solved, run=total)
     return solved
+
+
+def _ended_too_soon(solved: Solved, stop: Stop, calibration: Calibration) -> bool:
+    """Whether the method's recurrence claimed for some column what the true residual denies.
+
+    It can claim a tolerance near rounding level. After a start far from the solution, it can also
+    claim to have solved the system while the rounding of that start is still in the iterate.
+    """
+    if is_traced(flag := solved.run.flag):
+        return False
+    unsolved = (flag == Flag.SOLVED) & (solved.x0 is not None)
+    unsolved = unsolved & ~solved.at_rounding_level if np.any(unsolved) else unsolved
+    claims = unsolved | (flag == Flag.TOLERANCE)
+    if not (stop.has_tolerance and np.any(claims)):
+        return bool(np.any(claims))
+    bar = calibration.error_bar(solved) if stop.limits_error else None
+    return bool(np.any(claims & ~meets(solved, stop, bar)))
 
 
 def meets(solved: Solved, stop: Stop, bar: ErrorBar | None) -> Values:

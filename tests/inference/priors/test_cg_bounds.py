@@ -167,13 +167,41 @@ def test_adaptive_does_not_follow_its_recurrence_below_rounding():
     assert traced(b) >= size / 2
 
 
-def test_adaptive_does_not_claim_a_tolerance_below_the_rounding_of_its_start(rng):
-    grid, b = poisson(20), rng.standard_normal((400, 2))
-    x0 = [1e10, 1] * rng.standard_normal(b.shape)
-    post = solve(grid, b, x0=x0, calibration="adaptive", error_tol=1e-8)
-    (far, near), bounds = sizes(post, b, grid.toarray()), post.error_bound()
-    assert post.status == "rounding_floor"
-    assert near <= bounds[1] <= 1e-8 < far <= bounds[0] < 10 * far
+@pytest.mark.parametrize("name", ["adaptive", "radau"])
+@pytest.mark.parametrize("stop", [{"error_tol": 1e-8}, {"steps": 2000}], ids=str)
+@pytest.mark.parametrize(("penalty", "distance"), [(0, 1e10), (1e30, 1)])
+def test_the_rounding_of_a_far_start_is_solved_away(name, stop, penalty, distance, rng):
+    grid, b = poisson(20).toarray(), rng.standard_normal((400, 2))
+    grid += np.diag(penalty * (np.arange(400) < 20))
+    x0 = [distance, 0] * rng.standard_normal(b.shape)
+    post = solve(grid, b, x0=x0, calibration=name, preconditioner="jacobi", **stop)
+    assert post.status == "converged"
+    assert np.all(sizes(post, b, grid) <= post.error_bound())
+    assert post.error_bound().max() <= 1e-8
+
+
+def test_adaptive_accepts_the_exact_solution_beside_a_penalty():
+    grid, b = poisson(12).toarray() + np.diag(1e30 * (np.arange(144) == 0)), np.ones(144)
+    options = {"calibration": "adaptive", "preconditioner": "jacobi", "error_rtol": 1e-9}
+    post = solve(grid, b, x0=np.linalg.solve(grid, b), **options)
+    assert post.status == "converged"
+    assert sizes(post, b, grid) <= post.error_bound()
+
+
+def test_the_probes_that_bound_a_solved_system_use_its_preconditioner():
+    grid = poisson(20).toarray()
+    M = np.linalg.inv(grid + 1e-3 * np.eye(400))
+    post = solve(grid, np.ones(400), steps=100, calibration="adaptive", preconditioner=M)
+    assert "from probes" in repr(post)
+    assert sum(post.products) < 100  # they would take about 270 without it
+
+
+@pytest.mark.parametrize("steps", [None, 15])
+def test_a_disproved_lambda_min_is_named_as_the_cause_of_a_missed_tolerance(steps):
+    options = {"calibration": "radau", "lambda_min": 1.0, "error_rtol": 1e-6, "steps": steps}
+    post = solve(poisson(20), np.ones(400), **options)
+    assert post.status == "uncertified"
+    assert "below lambda_min" in post.notes[0]
 
 
 def test_adaptive_allows_for_the_rounding_of_x_in_a_penalty_row():
