@@ -24,7 +24,7 @@ from calsolve.linalg.monitors.radau import Quadrature
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.fingerprint import Fingerprint, Witness
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Record(NamedTuple):
