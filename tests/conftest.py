@@ -35,6 +35,26 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", flags)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--all-in-jax", action="store_true", help="run every test that takes `backend` in JAX too"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    """JAX costs 20 times as much as the kernels, so it runs only the cases marked for it."""
+    if not config.getoption("all_in_jax"):
+        items[:] = [item for item in items if not is_unmarked_jax_case(item)]
+
+
+def is_unmarked_jax_case(item):
+    case = item.callspec.params if hasattr(item, "callspec") else {}
+    if case.get("backend") != "jax":
+        return False
+    marks = item.iter_markers("also_in_jax")
+    return not any(mark.kwargs.items() <= case.items() for mark in marks)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
@@ -42,7 +62,7 @@ def rng():
 
 @pytest.fixture(params=["cpu", "jax"])
 def backend(request, monkeypatch):
-    """Runs a test with the CPU kernels, and again with JAX in their place."""
+    """Runs a test with the CPU kernels, and with JAX if it is marked ``also_in_jax``."""
     monkeypatch.setenv("CALSOLVE_BACKEND", request.param)
     return request.param
 

@@ -28,6 +28,7 @@ def sizes(post, b=B, matrix=A):
 
 @pytest.mark.parametrize("norm", ["energy", "euclidean"])
 @pytest.mark.parametrize("name", PRECONDITIONERS)
+@pytest.mark.also_in_jax(name="dense", norm="euclidean")
 def test_radau_holds_at_every_step_down_to_rounding(name, norm):
     """A certificate is wrong at most once in 200, so these six fail at most 3 times in 100."""
     M = PRECONDITIONERS[name]
@@ -60,6 +61,7 @@ def test_radau_is_the_gauss_radau_rule():
     )
 
 
+@pytest.mark.also_in_jax
 def test_a_lambda_min_that_is_exact_holds_and_one_that_is_too_large_is_reported():
     for stop in ({"steps": 80}, {"error_tol": 1e-8}):
         assert solve(A, B, calibration=calibrate(A, "radau", lambda_min=1.0), **stop).guaranteed
@@ -106,6 +108,7 @@ def first_accepted(drops, residuals, m):
 
 
 @pytest.mark.parametrize("m", [0, 2, 7])
+@pytest.mark.also_in_jax(m=2)
 def test_adaptive_is_the_published_algorithm_with_a_guard(m, rng):
     matrix, b = spd(rng), B[:, 0]
     posts = [solve(matrix, b, steps=j, calibration="lookahead") for j in range(18)]
@@ -116,6 +119,7 @@ def test_adaptive_is_the_published_algorithm_with_a_guard(m, rng):
     close(post.error_interval(), [lower, lower / np.sqrt(0.75)], 1e-6)
 
 
+@pytest.mark.also_in_jax
 def test_adaptive_stops_on_its_estimate_and_can_be_fooled(rng):
     matrix = spd(rng)
     post = solve(matrix, B, error_tol=1e-4, calibration="adaptive")
@@ -170,6 +174,7 @@ def test_adaptive_does_not_follow_its_recurrence_below_rounding():
 @pytest.mark.parametrize("name", ["adaptive", "radau"])
 @pytest.mark.parametrize("stop", [{"error_tol": 1e-8}, {"steps": 2000}], ids=str)
 @pytest.mark.parametrize(("penalty", "distance"), [(0, 1e10), (1e30, 1)])
+@pytest.mark.also_in_jax(penalty=0, stop={"error_tol": 1e-8})
 def test_the_rounding_of_a_far_start_is_solved_away(name, stop, penalty, distance, rng):
     grid, b = poisson(20).toarray(), rng.standard_normal((400, 2))
     grid += np.diag(penalty * (np.arange(400) < 20))

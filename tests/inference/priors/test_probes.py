@@ -80,6 +80,7 @@ def test_a_users_solver_gives_the_same_probes(A, make):
         ({"probe_solver": spla.factorized(UNSYMMETRIC.tocsc())}, "transpose"),
     ],
 )
+@pytest.mark.also_in_jax(options={"probe_steps": 2})
 def test_probes_that_miss_say_so(options, remedy):
     with pytest.warns(RuntimeWarning, match=remedy):
         cal = calibrate(UNSYMMETRIC, **options)
@@ -117,6 +118,7 @@ def test_error_tol_is_met_and_wastes_few_steps(A, method, rng):
     assert not last.guaranteed
 
 
+@pytest.mark.also_in_jax
 def test_sample_norms_follow_the_interval_and_std_follows_the_samples(rng):
     b = rng.standard_normal(SIZE)
     post = solve(SYMMETRIC, b, steps=6)

@@ -342,6 +342,7 @@ def test_a_calibration_reused_after_the_least_eigenvalue_fell(
 
 
 @pytest.mark.parametrize("stop", [{"steps": 3}, {"steps": 200}, {}])
+@pytest.mark.also_in_jax(stop={})
 def test_the_net_catches_the_answer_to_another_system(stop):
     def wrong(A, b, **options):
         return solve(A, 1e-3 * b, **options)

@@ -44,6 +44,7 @@ def honest(post, A, b):
     ],
     ids=["zero", "zero from x0", "exact x0", "identity", "breakdown", "mixed sizes", "1x1"],
 )
+@pytest.mark.also_in_jax(method="cg")
 def test_easy_systems_are_solved_exactly(method, A, x, x0):
     post = solve(A, A @ x, method=method, x0=x0, steps=50)
     tiny = 1e-13 * np.abs(x).max()
@@ -75,6 +76,7 @@ def test_every_calibration_knows_when_no_error_is_left(name, A, b):
 
 @every_method
 @pytest.mark.parametrize(("of_A", "of_b"), [(1, 1e-170), (1, 1e170), (1e-100, 1), (1e100, 1e170)])
+@pytest.mark.also_in_jax(method="minres")
 def test_the_answer_and_its_interval_scale(method, of_A, of_b):
     plain = solve(LINE, B, method=method, steps=2)
     post = solve(of_A * LINE, of_b * B, method=method, steps=2)
@@ -109,6 +111,8 @@ def test_types_and_storage_do_not_matter(method):
 
 
 @every_method
+@pytest.mark.also_in_jax(method="gauss_seidel")
+@pytest.mark.also_in_jax(method="two_grid")
 def test_blocks_with_a_zero_column(method):
     plain = solve(LINE, B, method=method, steps=2)
     post = solve(LINE, np.c_[B, 0 * B, 1e100 * B], method=method, steps=2)
@@ -117,6 +121,7 @@ def test_blocks_with_a_zero_column(method):
 
 
 @pytest.mark.parametrize("name", ["probes", "null_scale", "lookahead"])
+@pytest.mark.also_in_jax(name="lookahead")
 def test_shapes_follow_b(name):
     for b in (B[:, None], np.c_[B, 0 * B, B]):
         post = solve(LINE, b, steps=2, calibration=name)
@@ -131,6 +136,8 @@ SINGULAR = LINE - np.diag([1.0, 0, 0, 0, 0, 1])
 @every_method
 @pytest.mark.parametrize("b", [B, SINGULAR @ B], ids=["inconsistent", "consistent"])
 @pytest.mark.parametrize("stop", [{}, {"steps": 50}, {"error_tol": 1e-3}])
+@pytest.mark.also_in_jax(method="cg", stop={})
+@pytest.mark.also_in_jax(method="gmres", stop={})
 def test_singular_systems_never_succeed(method, b, stop):
     if method == "two_grid":
         with pytest.raises(ValueError, match="singular"):
@@ -143,6 +150,7 @@ def test_singular_systems_never_succeed(method, b, stop):
 
 
 @every_method
+@pytest.mark.also_in_jax
 def test_indefinite_systems_are_solved_or_say_why_not(method):
     A = LINE - 1.3 * EYE
     post = solve(A, B, method=method, rtol=1e-10)
@@ -154,6 +162,7 @@ def test_indefinite_systems_are_solved_or_say_why_not(method):
 
 
 @pytest.mark.parametrize("method", ["gmres", "fom", "bicg"])
+@pytest.mark.also_in_jax
 def test_stagnation(method):
     shift = np.roll(EYE, 1, axis=0)
     post = solve(shift, EYE[0], method=method, **({} if method == "bicg" else {"restart": 2}))
@@ -163,6 +172,8 @@ def test_stagnation(method):
 
 @every_method
 @pytest.mark.parametrize("stop", [{"rtol": 1e-25}, {"error_tol": 1e-25}])
+@pytest.mark.also_in_jax(method="cg")
+@pytest.mark.also_in_jax(method="gmres")
 def test_a_tolerance_below_rounding(method, stop):
     post = solve(LINE / 3, B / 7, method=method, steps=1000, **stop)
     assert post.status == ("max_steps" if method == "two_grid" else "rounding_floor")
@@ -201,6 +212,7 @@ def test_an_unsymmetric_preconditioner(method, wrap):
 
 
 @every_method
+@pytest.mark.also_in_jax(method="gmres")
 def test_an_operator_with_no_transpose(method):
     with pytest.raises(ValueError, match=r"rmatvec|symmetric matrix|entries"):
         solve(without_transpose(DRIFT), B, method=method, steps=2)
@@ -217,6 +229,7 @@ def test_a_wrong_transpose_is_caught():
         calibrate(spla.LinearOperator(DRIFT.shape, DRIFT.__matmul__, DRIFT.__matmul__))
 
 
+@pytest.mark.also_in_jax
 def test_a_basis_that_cannot_fit_is_refused():
     with pytest.raises(ValueError, match=r"basis of 1,000,000 vectors.*GB.*restart"):
         solve(sp.eye_array(10**6, format="csr"), np.ones(10**6), method="gmres", steps=10**6)
@@ -263,7 +276,8 @@ def test_every_option_changes_the_result(common, option):
 
 @pytest.mark.parametrize("method", ["bicg", "bicgstab"])
 @pytest.mark.parametrize("kind", ["boundary rows", "scaled boundary rows", "saddle point"])
-def test_a_breakdown_in_the_first_steps_is_recovered_from(kind, method, backend):
+@pytest.mark.also_in_jax
+def test_a_breakdown_in_the_first_steps_is_recovered_from(kind, method):
     A = 2.5 * np.eye(24) - np.eye(24, k=1) - np.eye(24, k=-1)
     if kind == "saddle point":  # bᵀAb = 0
         A[:3, :3], A[:3, 3:12:3], A[3:12:3, :3] = 0, np.eye(3), np.eye(3)

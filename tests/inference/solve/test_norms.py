@@ -149,6 +149,8 @@ def test_one_row_and_a_block():
 
 @pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("method", KRYLOV)
+@pytest.mark.also_in_jax(method="cg")
+@pytest.mark.also_in_jax(method="gmres")
 def test_error_rtol_stops_at_the_first_step_that_meets_it(method):
     """It must agree with the absolute tolerance τ‖x‖/(1 + τ), from a start far too large."""
     ready, x0, tau = calibrate(A, norm=M), 100 * b, 1e-3

@@ -17,6 +17,7 @@ def system(rng):
 
 
 @pytest.mark.parametrize("name", ["null_scale", "joint_scale", "energy"])
+@pytest.mark.also_in_jax(name="null_scale")
 def test_a_ready_calibration_equals_one_made_in_the_solve(name, system):
     A, b = system
     cal = calibrate(A, name, method="cg", steps=M, seed=3)
@@ -74,6 +75,7 @@ def test_seeds(system):
     assert bound(1) == bound(jax.random.key(1)) == bound(jax.random.PRNGKey(1)) != bound(2)
 
 
+@pytest.mark.also_in_jax
 def test_results_do_not_alias_the_users_arrays(system):
     A, b = system
     untouched = solve(A.copy(), b.copy(), steps=M, calibration="null_scale")

@@ -34,6 +34,7 @@ def test_symmetry_is_seen_behind_a_penalty(penalty):
     assert as_matrix(aslinearoperator(rod(penalty, drift=0.01))).asymmetry
 
 
+@pytest.mark.also_in_jax
 def test_a_given_transpose_is_used_and_checked():
     A, calls = rod(1e30), []
     calibrate(LinearOperator(A.shape, A.__matmul__, lambda v: calls.append(1) or A @ v))
@@ -74,6 +75,8 @@ def test_a_calibration_sees_a_change_in_the_preconditioner():
 @pytest.mark.parametrize("stop", [{"steps": 90}, {"error_tol": 1e-7}, {}, {"rtol": 1e-8}], ids=str)
 @pytest.mark.parametrize("method", ["cg", "gmres"])
 @pytest.mark.parametrize("penalty", [1e10, 1e30])
+@pytest.mark.also_in_jax(penalty=1e30, stop={"steps": 90})
+@pytest.mark.also_in_jax(penalty=1e30, method="cg", stop={"error_tol": 1e-7})
 def test_a_penalty_system_is_solved_in_every_row(penalty, method, stop):
     A, b = rod(penalty), load(penalty)
     post = solve(A, b, method=method, preconditioner="jacobi", **stop)
@@ -81,6 +84,7 @@ def test_a_penalty_system_is_solved_in_every_row(penalty, method, stop):
     close(post.mean, np.linalg.solve(A, b), 1e-4 if not stop else 1e-7)
 
 
+@pytest.mark.also_in_jax
 def test_too_few_steps_are_not_called_converged():
     A, b = rod(1e30), np.c_[load(1e30), np.ones(SIZE)]
     for steps in (1, 5):

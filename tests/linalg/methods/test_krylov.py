@@ -15,6 +15,7 @@ def bound(A, name, steps, preconditioner=None, **options):
 
 @pytest.mark.parametrize("preconditioned", [False, True])
 @pytest.mark.parametrize("reorthogonalize", [False, True])
+@pytest.mark.also_in_jax(preconditioned=True)
 def test_cg_agrees_with_scipy(preconditioned, reorthogonalize, rng):
     A, (b, x0) = spd(rng), rng.standard_normal((2, N))
     P = spd(rng, condition=3) if preconditioned else None
@@ -23,6 +24,7 @@ def test_cg_agrees_with_scipy(preconditioned, reorthogonalize, rng):
 
 
 @pytest.mark.parametrize(("restart", "cycles"), [(M, 1), (M, 3)])
+@pytest.mark.also_in_jax(cycles=3)
 def test_gmres_agrees_with_scipy(restart, cycles, rng):
     A, (b, x0), steps = unsymmetric(rng), rng.standard_normal((2, N)), restart * cycles
     x = bound(A, "gmres", steps, restart=restart).run(b, x0, steps).x
@@ -31,6 +33,7 @@ def test_gmres_agrees_with_scipy(restart, cycles, rng):
 
 @pytest.mark.parametrize("preconditioned", [False, True])
 @pytest.mark.parametrize("name", ["cg", "gmres", "fom", "bicg", "minres"])
+@pytest.mark.also_in_jax(preconditioned=True)
 def test_recurrence_is_the_projection_on_its_subspaces(name, preconditioned, rng):
     A, b = spd(rng) if name in ("cg", "minres") else unsymmetric(rng), rng.standard_normal(N)
     method = bound(A, name, M, spd(rng, condition=3) if preconditioned else None)
@@ -57,6 +60,7 @@ def test_fom_is_cg_on_a_symmetric_matrix(rng):
     close(bound(A, "fom", M).run(b, x0, M).x, spla.cg(A, b, x0, rtol=0, maxiter=M)[0])
 
 
+@pytest.mark.also_in_jax
 def test_restarted_error_lies_in_the_last_null_space(rng):
     A, x = unsymmetric(rng), rng.standard_normal(N)
     method = bound(A, "gmres", 13, restart=M)
@@ -64,6 +68,7 @@ def test_restarted_error_lies_in_the_last_null_space(rng):
     close(method.projection(A @ x, 13).P2 @ error, error)
 
 
+@pytest.mark.also_in_jax
 def test_reorthogonalisation_restores_finite_termination(rng):
     A, b = spd(rng, condition=1e8), rng.standard_normal(N)
     plain, kept = (bound(A, "cg", N, reorthogonalize=r).run(b, None, N) for r in (False, True))
