@@ -24,10 +24,8 @@ every_method = pytest.mark.parametrize("method", METHODS)
 
 
 def honest(post, A, b):
-    """Whether the error is within a bound that fails once in a million."""
-    return np.all(
-        np.linalg.norm(np.linalg.solve(A, b) - post.mean, axis=0) <= post.error_bound(SURE)
-    )
+    """Whether the error is within a finite bound that fails once in a million."""
+    return np.linalg.norm(np.linalg.solve(A, b) - post.mean) <= post.error_bound(SURE) < np.inf
 
 
 @every_method
