@@ -1,6 +1,9 @@
 """Dense references for the tests. They compute with NumPy and SciPy alone, never calsolve."""
 
+import inspect
+import json
 import runpy
+from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,6 +17,8 @@ from calsolve.linalg.methods.binding import METHODS
 ROOT = Path(__file__).parents[1]
 manual = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "outputs.py")))
 """The functions that run the manual's examples."""
+RELEASED = json.loads((ROOT / "tests" / "released.json").read_text("utf-8"))
+"""What programs written against a release rely on."""
 FALSE_ALARM = 1e-4
 """The chance that one statistical assertion fails on correct code, unless a test says otherwise."""
 
@@ -87,6 +92,40 @@ def is_bayes_rule(posterior, observations, covariance, alpha, beta):
     likelihood = [scipy.stats.norm(0, np.sqrt(s * values[keep])).logpdf(c).sum() for s in grid]
     prior = -(alpha + 1) * np.log(grid) - beta / grid
     return np.ptp(prior + likelihood - posterior.law.logpdf(grid)) < 1e-7
+
+
+def parameters(function):
+    """Name, kind and default of each parameter."""
+    return [
+        [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def accepts(now, then):
+    """Whether every call that fitted the parameters ``then`` still means the same."""
+    positional = [p for p in then if p[1] != "KEYWORD_ONLY"]
+    added = [p for p in now if p not in then]
+    return (
+        now[: len(positional)] == positional
+        and all(p in now for p in then)
+        and all(p[2] != "required" or p[1].startswith("VAR_") for p in added)
+    )
+
+
+def broken(owner, released):
+    """The dotted names that ``owner`` has lost, or that refuse a call that they took."""
+    found = []
+    for name, then in released.items():
+        *path, last = name.split(".")
+        parent = reduce(lambda value, part: getattr(value, part, None), path, owner)
+        if then is None:
+            is_kept = hasattr(parent, last) or last in getattr(parent, "__dataclass_fields__", ())
+        else:
+            is_kept = hasattr(parent, last) and accepts(parameters(getattr(parent, last)), then)
+        if not is_kept:
+            found.append(name)
+    return found
 
 
 def every_arviz_tool_works(tree):

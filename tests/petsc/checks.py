@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,7 +24,7 @@ import calsolve
 from calsolve.linalg import convection_diffusion, poisson
 from calsolve.petsc import calibrate, certify, solve, stop_on_error
 from calsolve.petsc.partition import BLOCK, Partition
-from support import close, covers, follows
+from support import RELEASED, broken, close, covers, follows
 
 COMM = MPI.COMM_WORLD
 SIDE = 14
@@ -85,6 +86,16 @@ def truncated(ksp, b, x, steps=4):
     ksp.setTolerances(max_it=steps)
     ksp.solve(b, x)
     return ksp, b, x
+
+
+def test_every_released_name_remains():
+    assert broken(calsolve.petsc, RELEASED["petsc"]) == []
+    ksp, b, x = system()
+    with stop_on_error(ksp, error_rtol=1e-3, outputs=mat(SENSORS)) as rule:
+        ksp.solve(b, x)
+    post = rule.posterior
+    results = SimpleNamespace(rule=rule, posterior=post, calibration=post.calibration)
+    assert broken(results, RELEASED["petsc results"]) == []
 
 
 def test_draws_do_not_depend_on_the_split():
