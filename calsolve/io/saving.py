@@ -13,8 +13,8 @@ from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.plan import FeatureFunction, Prior
 from calsolve.inference.core.solved import Solved, Status
 from calsolve.inference.solve.posterior import Posterior
-from calsolve.io import records
-from calsolve.io.atomic import PathLike, write_bytes
+from calsolve.io import checksums, records
+from calsolve.io.atomic import PathLike, replacing, write_bytes
 from calsolve.io.formats.contents import require_expansion
 from calsolve.io.schema import FORMAT
 from calsolve.linalg.methods.binding import Method, MethodSpec
@@ -48,13 +48,16 @@ def save(result: Calibration | Posterior, path: PathLike) -> None:
         kind, parts = "posterior", _parts(result)
     else:
         raise TypeError(f"save takes a Calibration or a Posterior, not {type(result).__name__}.")
-    write_tree(path, _tree(kind, parts))
+    content = _netcdf(kind, parts)
+    with replacing(path) as file:
+        file.write(content)
+        file.write(checksums.trailer(io.BytesIO(content), len(content)))
 
 
-def _tree(kind: str, parts: dict[str, Any]) -> xr.DataTree:
+def _netcdf(kind: str, parts: dict[str, Any]) -> bytes:
     tree = records.encode(parts)
     tree.attrs.update(calsolve_format=FORMAT, calsolve_version=__version__, content=kind)
-    return tree
+    return bytes(tree.to_netcdf(engine="h5netcdf"))  # a copy, as in write_tree
 
 
 def _save_distributed(result: Any, path: PathLike) -> None:
@@ -62,8 +65,10 @@ def _save_distributed(result: Any, path: PathLike) -> None:
 
     if not isinstance(result, Calibration):
         raise TypeError("Save the answer with a PETSc Viewer. save takes its calibration.")
-    tree = _tree(_DISTRIBUTED, {name: getattr(result, name) for name in saving.FIELDS})
-    saving.write(cast(Any, result), bytes(tree.to_netcdf(engine="h5netcdf")), path)
+    parts = {name: getattr(result, name) for name in saving.FIELDS}
+    source = cast(Any, result).source
+    parts["row_checksums"] = saving.row_checksums(source.rows, source.arrays(source.rows))
+    saving.write(cast(Any, result), _netcdf(_DISTRIBUTED, parts), path)
 
 
 def load(
@@ -79,7 +84,8 @@ def load(
 ) -> Any:
     """Read what :func:`save` wrote: a ``Calibration`` or a ``Posterior``.
 
-    A file holds no code, so functions must be passed again.
+    A file holds no code, so functions must be passed again. A damaged file raises a
+    ``ValueError``. The long vectors of a PETSc calibration are checked when they are first used.
 
     Args:
         A, preconditioner: For ``sample``, ``std`` and ``plot`` of a posterior, if either was a
@@ -94,14 +100,15 @@ def load(
     content = None if file.is_file() else file.read_bytes()
     size = file.stat().st_size if content is None else len(content)
     try:
-        with (
-            open(file, "rb") if content is None else io.BytesIO(content) as stream,
-            xr.open_datatree(stream, engine="h5netcdf") as whole,
-        ):
-            version, kind = whole.attrs["calsolve_format"], whole.attrs["content"]
-            require_expansion(whole.nbytes, size)
-            tree = whole.drop_nodes("rows", errors="ignore")
-            parts = records.decode(tree, version) if 1 <= version <= FORMAT else None
+        with open(file, "rb") if content is None else io.BytesIO(content) as stream:
+            is_verified = checksums.verify(stream)
+            with xr.open_datatree(stream, engine="h5netcdf") as whole:
+                version, kind = whole.attrs["calsolve_format"], whole.attrs["content"]
+                if checksums.FIRST_FORMAT <= version <= FORMAT and not is_verified:
+                    raise ValueError("its checksum is missing")
+                require_expansion(whole.nbytes, size)
+                tree = whole.drop_nodes("rows", errors="ignore")
+                parts = records.decode(tree, version) if 1 <= version <= FORMAT else None
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(
             f"Cannot read {path}: it is damaged, or calsolve did not save it ({error})."

@@ -1,8 +1,10 @@
 """A distributed calibration as one netCDF file, which no rank ever holds whole."""
 
 import contextlib
+import io
 import shutil
 import weakref
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import h5netcdf
 import numpy as np
 from mpi4py import MPI
 
+from calsolve.io import checksums
 from calsolve.io.atomic import PathLike, replacing
 from calsolve.linalg.vectors import Values
 from calsolve.petsc.calibration import Distributed
@@ -21,8 +24,21 @@ FIELDS = ("inner", "n", "allowed", "mark", "nullity", "is_exact")
 """What is stored as an ordinary record. The long vectors are the variables of the group "rows"."""
 
 
+def row_checksums(rows: Partition, arrays: dict[str, Values]) -> dict[str, int]:
+    """A checksum of each array over all ranks, which is the same for any number of ranks."""
+    own = {key: checksums.of_rows(array, rows.start, rows.n) for key, array in arrays.items()}
+    totals: Counter[str] = Counter()
+    for share in rows.comm.allgather(own):
+        totals.update(share)
+    return {key: total % 2**64 for key, total in totals.items()}
+
+
 def write(calibration: Distributed, header: bytes, path: PathLike) -> None:
-    """Write the file ``header`` with the long vectors added. The ranks take turns."""
+    """Write the file ``header`` with the long vectors added. The ranks take turns.
+
+    HDF5 puts the vectors last. The trailer covers all that comes before them, and ``header`` holds
+    their :func:`row_checksums`, so that no rank has to read another's rows to check the file.
+    """
     rows = calibration.source.rows
     comm, arrays = rows.comm, calibration.source.arrays(rows)
     require_agreement(comm, path=str(path))
@@ -34,6 +50,7 @@ def write(calibration: Distributed, header: bytes, path: PathLike) -> None:
                 file.write(header)
                 file.flush()
                 _add_variables(name := file.name, arrays, rows.n)
+                before_vectors = Path(name).stat().st_size
         name = comm.bcast(name)
         for turn in range(comm.size):
             with together(comm):
@@ -41,6 +58,11 @@ def write(calibration: Distributed, header: bytes, path: PathLike) -> None:
                     with h5netcdf.File(name, "r+") as opened:
                         for key, array in arrays.items():
                             opened["rows"][key][:, rows.start : rows.stop] = array
+        if comm.rank == 0:
+            with open(name, "rb") as written:
+                trailer = checksums.trailer(written, before_vectors)
+            file.seek(0, io.SEEK_END)
+            file.write(trailer)
 
 
 def _add_variables(name: str, arrays: dict[str, Values], n: int) -> None:
@@ -57,11 +79,14 @@ def _add_variables(name: str, arrays: dict[str, Values], n: int) -> None:
 class StoredRows:
     """The long vectors of a file. Each rank reads its own rows once the matrix shows them.
 
-    The file is kept open, so it may be replaced or deleted in the meantime.
+    The file is kept open, so it may be replaced or deleted in the meantime. ``expected`` is
+    what :func:`row_checksums` gave when it was saved, or ``None`` if its format has no checksums.
     """
 
-    def __init__(self, path: PathLike, n: int) -> None:
-        self._file, self._n = open(path, "rb"), n  # noqa: SIM115
+    def __init__(self, path: PathLike, n: int, expected: dict[str, int] | None) -> None:
+        self._file = open(path, "rb")  # noqa: SIM115
+        self._n = n
+        self._expected = expected
         self._read: tuple[Partition, dict[str, Values]] | None = None
         weakref.finalize(self, self._file.close)
 
@@ -79,6 +104,11 @@ class StoredRows:
                 arrays: dict[str, Values] = {
                     key: np.array(x[:, rows.start : rows.stop]) for key, x in variables
                 }
+            if self._expected is not None and row_checksums(rows, arrays) != self._expected:
+                raise ValueError(
+                    f"Cannot read {self._file.name}: it is damaged (its vectors do not match "
+                    "their checksums)."
+                )
             self._read = rows, arrays
         assert self._read is not None
         return self._read[1]
@@ -88,5 +118,5 @@ def restore(path: PathLike, fields: dict[str, Any], norm: Any, outputs: Any) -> 
     """The calibration with these stored fields, and with its M or B if that is given."""
     inner = fields.pop("inner")
     choice = NormChoice.read(norm, outputs) or NormChoice(inner.norm)
-    source = StoredRows(path, fields["n"])
+    source = StoredRows(path, fields["n"], fields.pop("row_checksums", None))
     return KINDS[inner.name].around(inner, **fields, source=source, choice=choice)
