@@ -10,14 +10,15 @@ import scipy.sparse
 
 from calsolve.linalg import checks
 from calsolve.linalg.norms import FORMULAS, Norm
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import convert
 from calsolve.linalg.operators.fingerprint import Fingerprint
-from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.operators.rectangular import as_rectangular
+from calsolve.linalg.operators.matrix import Matrix, Role
+from calsolve.linalg.operators.rectangular import as_outputs
 from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.tracing import concrete_unless, confirmed, require_concrete
 from calsolve.linalg.types import Entries, MatrixLike, NormLike
 
+_ARGUMENTS = {Role.NORM: "norm=M", Role.OUTPUTS: "outputs=B"}
 _TRACED = (
     "The matrix of a norm cannot be traced. Give it to calibrate, outside jit, vmap and grad: the "
     "calibration remembers it."
@@ -63,7 +64,7 @@ class NormSpec:
         require_concrete((norm, outputs), _TRACED)
         checks.require_aligned(A, M=norm, **{"the transpose of B": getattr(outputs, "T", None)})
         with concrete_unless():
-            matrix = _weights(norm, n) if outputs is None else _outputs(outputs, n)
+            matrix = as_norm_matrix(norm, n) if outputs is None else _outputs(outputs, n)
             name = "weighted" if outputs is None else "outputs"
             return NormSpec(name, matrix.fingerprint, matrix.entries, matrix)
 
@@ -77,13 +78,13 @@ class NormSpec:
         """M or B, if the norm has one."""
         if self.given is not None or self.fingerprint is None:
             return self.given
-        argument, symbol = ("outputs", "B") if self.name == "outputs" else ("norm", "M")
+        role = Role.OUTPUTS if self.name == "outputs" else Role.NORM
         if self.entries is None:
             raise ValueError(
-                f"{symbol} was an operator, and a file holds no code. Pass it again: "
-                f"load(path, {argument}={symbol})."
+                f"{role.value} was an operator, and a file holds no code. Pass it again: "
+                f"load(path, {_ARGUMENTS[role]})."
             )
-        return Matrix(Stored(self.entries), self.entries, name=symbol)
+        return Matrix(Stored(self.entries), self.entries, role=role)
 
     def on(self, A: Matrix) -> Norm:
         """The norm for systems with the matrix A."""
@@ -124,7 +125,7 @@ class NormSpec:
 EUCLIDEAN, ENERGY = NormSpec("euclidean"), NormSpec("energy")
 
 
-def _weights(M: Any, n: int | None) -> Matrix:
+def as_norm_matrix(M: Any, n: int | None) -> Matrix:
     """A symmetric M with a positive diagonal. ``SquareRoot`` proves that it is definite."""
     if not (callable(M) or hasattr(M, "shape")):
         M = checks.finite_array("M", M)
@@ -136,7 +137,7 @@ def _weights(M: Any, n: int | None) -> Matrix:
             f"norm must be a square matrix M or a vector of weights, but its shape is {shape}. "
             "For ‖Be‖, pass outputs=B."
         )
-    matrix = as_matrix(M, n, "M")
+    matrix = convert(M, Role.NORM, n)
     _require_usable(matrix, n)
     matrix.require_symmetric("norm=M", "If it was assembled with boundary rows, condense them.")
     if matrix.diagonal is not None and (least := matrix.diagonal.min()) <= 0:
@@ -150,7 +151,7 @@ def _weights(M: Any, n: int | None) -> Matrix:
 
 
 def _outputs(B: Any, n: int | None) -> Matrix:
-    matrix = as_rectangular(B, n, "B")
+    matrix = as_outputs(B, n)
     _require_usable(matrix, n)
     if not np.any(matrix.fingerprint.product) and not np.any(matrix.row_sizes):
         raise ValueError("outputs=B is all zeros, so it has no error to bound. Check B.")
@@ -160,10 +161,7 @@ def _outputs(B: Any, n: int | None) -> Matrix:
 def _require_usable(matrix: Matrix, n: int | None) -> None:
     require_concrete(matrix.operator, _TRACED)
     if matrix.is_complex:
-        raise TypeError(
-            f"{matrix.name} is complex, and the matrix of a norm must be real."
-            + " Stack its real and imaginary parts." * (matrix.name == "B")
-        )
+        raise TypeError(f"{matrix.name} is complex, and the matrix of a norm must be real.")
     if n is not None:
         _require_width(matrix, n)
 
@@ -171,10 +169,13 @@ def _require_usable(matrix: Matrix, n: int | None) -> None:
 def _require_width(matrix: Matrix, n: int) -> None:
     rows, columns = matrix.operator.shape
     if columns != n:
-        argument = "outputs=B" if matrix.name == "B" else "norm=M"
-        hint = " Transpose it." if rows == n else " Restrict it to the unknowns of A."
-        hint = " To pick components, pass a boolean mask." if rows == 1 < n else hint
+        if rows == 1 < n:
+            hint = "To pick components, pass a boolean mask."
+        elif rows == n:
+            hint = "Transpose it."
+        else:
+            hint = "Restrict it to the unknowns of A."
         raise ValueError(
-            f"{argument} has the wrong size: its shape is {(rows, columns)}, but A is {n}×{n}, so "
-            f"it needs {n} columns.{hint}"
+            f"{_ARGUMENTS[matrix.role]} has the wrong size: its shape is {(rows, columns)}, but A "
+            f"is {n}×{n}, so it needs {n} columns. {hint}"
         )

@@ -9,7 +9,7 @@ from calsolve.linalg import checks
 from calsolve.linalg.methods.gauss_seidel import SweepState
 from calsolve.linalg.methods.solver import Iteration, Progress, Solver
 from calsolve.linalg.methods.stop import Stop
-from calsolve.linalg.operators.matrix import Matrix
+from calsolve.linalg.operators.matrix import Matrix, Role
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import static
 from calsolve.linalg.spaces.space import Space, Vector
@@ -49,7 +49,7 @@ class FixedSubspaces(Solver):
         if not concrete(self) or self.M is None:
             return self.name
         # The size of one product tells two pairs (V, W) apart.
-        return f"{self.name}(m={self.m}, gain={Matrix(self.M, name='projection').gain:.6g})"
+        return f"{self.name}(m={self.m}, gain={Matrix(self.M, role=Role.PRECONDITIONER).gain:.6g})"
 
     def cap(self, steps: int) -> int:
         return min(steps, 1)

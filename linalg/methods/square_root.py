@@ -22,7 +22,7 @@ from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.combined import between, plus_identity
 from calsolve.linalg.operators.compiling import product
-from calsolve.linalg.operators.matrix import Matrix, Tally
+from calsolve.linalg.operators.matrix import Matrix, Role, Tally
 from calsolve.linalg.tracing import refuted, require_concrete
 from calsolve.linalg.vectors import Values, along_rows, norm
 
@@ -86,12 +86,14 @@ def dual_weights(scale: Values, least: float) -> Values:
     return 1 / (scale * math.sqrt(least))
 
 
-def not_definite(name: str, is_indefinite: bool) -> ValueError:
+def not_definite(role: Role | str, is_indefinite: bool) -> ValueError:
     """The error for an M, or for the A of the energy norm, whose least eigenvalue has no bound."""
-    who = "The energy norm" if name == "A" else "norm=M"
+    role = Role(role)
+    name = role.value
+    who = "The energy norm" if role is Role.SYSTEM else "norm=M"
     if is_indefinite:
         fault = "indefinite: it has a negative eigenvalue"
-    elif name == "A":
+    elif role is Role.SYSTEM:
         fault = f"{_UNPROVED}. Try calibration='radau'"
     else:
         fault = (
@@ -137,7 +139,7 @@ class SquareRoot(NamedTuple):
         def solve(shift: float, limit: float) -> Values:
             result = run(CG(plus_identity(self.S, shift)), g, None, Stop(BUDGET, atol=limit / 2))
             if refuted(result.residual_norm <= limit):
-                raise not_definite(self.matrix.name, False)
+                raise not_definite(self.matrix.role, False)
             return result.x
 
         with _counted(self.matrix):
@@ -149,7 +151,7 @@ class SquareRoot(NamedTuple):
 @contextlib.contextmanager
 def _counted(matrix: Matrix) -> Iterator[None]:
     """Keep products with any matrix but A out of the count."""
-    with contextlib.nullcontext() if matrix.name == "A" else Tally():
+    with contextlib.nullcontext() if matrix.role is Role.SYSTEM else Tally():
         yield
 
 
@@ -159,7 +161,7 @@ def _certified(matrix: Matrix) -> SquareRoot:
     else:
         diagonal = matrix.diagonal.real
     if diagonal.min() <= 0:
-        raise not_definite(matrix.name, bool(diagonal.min() < 0))
+        raise not_definite(matrix.role, bool(diagonal.min() < 0))
     scale = np.sqrt(diagonal)
     S = between(1 / scale, matrix.operator)
     if matrix.is_diagonal:
@@ -171,7 +173,7 @@ def _certified(matrix: Matrix) -> SquareRoot:
     if not least:
         rounding = max(NEARLY_SINGULAR, 100 * matrix.stored)
         trial = run(CG(plus_identity(S, rounding)), z, None, Stop(budget, atol=RISK))
-        raise not_definite(matrix.name, bool(trial.flag == Flag.INDEFINITE))
+        raise not_definite(matrix.role, bool(trial.flag == Flag.INDEFINITE))
     Tally.add(POWERS)
     most = largest_eigenvalue(functools.partial(product, S), norm, z)
     return SquareRoot(matrix, scale, S, least, most)

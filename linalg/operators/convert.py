@@ -12,14 +12,14 @@ from calsolve.linalg.operators import factor
 from calsolve.linalg.operators.base import Dense, Operator
 from calsolve.linalg.operators.fingerprint import digest
 from calsolve.linalg.operators.host import Host
-from calsolve.linalg.operators.matrix import Matrix
+from calsolve.linalg.operators.matrix import Matrix, Role
 from calsolve.linalg.operators.matrix_free import from_function, from_host
 from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.tracing import concrete_unless, is_traced
 from calsolve.linalg.types import Entries, MatrixLike
 from calsolve.linalg.vectors import is_complex
 
-_converted: dict[tuple[int, str], tuple[str, Matrix]] = {}
+_converted: dict[tuple[int, Role], tuple[str, Matrix]] = {}
 
 
 def explicit_entries(name: str, A: Any) -> Entries:
@@ -53,15 +53,35 @@ def real_entries(name: str, A: Any) -> Entries:
     return entries
 
 
+def as_system(A: Any, n: int | None = None, takes_complex: bool = False) -> Matrix:
+    """The matrix of a system, checked and converted by :func:`convert`."""
+    return convert(A, Role.SYSTEM, n, takes_complex)
+
+
 def as_real_matrix(A: MatrixLike, n: int | None = None) -> Matrix:
-    """:func:`as_matrix`, for the parts of the package that know only real systems."""
-    matrix = as_matrix(A, n)
+    """:func:`as_system`, for the parts of the package that know only real systems."""
+    matrix = as_system(A, n)
     if matrix.is_complex:
         checks.require_real("A", matrix.fingerprint.product)
     return matrix
 
 
 def as_matrix(A: Any, n: int | None = None, name: str = "A", takes_complex: bool = False) -> Matrix:
+    """:func:`convert`, with the role given by its name."""
+    return convert(A, Role(name), n, takes_complex)
+
+
+def from_saved(entries: Entries, role: Role, symmetric: bool) -> Matrix:
+    """A matrix from a file.
+
+    ``symmetric`` says that it passed for symmetric at its first precision, which is not saved.
+    """
+    entries = explicit_entries(role.value, entries)
+    require_square(role.value, entries.shape)
+    return Matrix(Stored(entries), entries, role=role, symmetric=symmetric)
+
+
+def convert(A: Any, role: Role, n: int | None = None, takes_complex: bool = False) -> Matrix:
     """Check and convert any supported kind of square matrix.
 
     A function needs its size ``n``, and to be told if it ``takes_complex`` vectors.
@@ -72,12 +92,12 @@ def as_matrix(A: Any, n: int | None = None, name: str = "A", takes_complex: bool
     checks.require_float64()
     if isinstance(A, Matrix):
         return A
-    state = _state(name, A)
+    state = _state(role.value, A)
     if state is None:
-        return _convert(A, n, name, takes_complex)
-    key = id(A), name
+        return _convert(A, role, n, takes_complex)
+    key = id(A), role
     if key not in _converted or _converted[key][0] != state:
-        matrix = _convert(A, n, name, takes_complex)
+        matrix = _convert(A, role, n, takes_complex)
         if key not in _converted:
             weakref.finalize(A, _converted.pop, key, None)
         _converted[key] = state, matrix
@@ -95,9 +115,11 @@ def _state(name: str, A: Any) -> str | None:
             require_sound(name, A)
         coo = A.tocoo(copy=False)
         return f"{A.shape}{digest(coo.data, *coo.coords)}"
-    if isinstance(A, np.ndarray) and A.dtype.kind in "biufc":
+    if isinstance(A, np.ndarray) and A.dtype.kind in "biufc" and not np.ma.is_masked(A):
         return digest(np.asarray(A))
-    if (isinstance(A, Array) or is_jax_sparse(A)) and not is_traced(A):
+    if is_jax_sparse(A) and not is_traced(A):  # its arrays cannot change, but can be replaced
+        return f"{A.shape}{digest(*(np.asarray(x).ravel().view('u1') for x in jax.tree.leaves(A)))}"
+    if isinstance(A, Array) and not is_traced(A):
         return "immutable"
     return None
 
@@ -116,36 +138,34 @@ def require_square(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def _convert(A: Any, n: int | None, name: str, takes_complex: bool) -> Matrix:
+def _convert(A: Any, role: Role, n: int | None, takes_complex: bool) -> Matrix:
+    name = role.value
     checks.refuse_petsc(name, A)
     if isinstance(A, Operator):
         require_square(name, A.shape)
-        return Matrix(A, name=name)
+        return Matrix(A, role=role)
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         require_square(name, A.shape)
-        return from_host(Host.of(A), A.shape[0], name, A)
+        return from_host(Host.of(A), A.shape[0], role)
     if hasattr(A, "aspreconditioner"):
         raise TypeError(f"{name} is a multigrid solver. Pass its .aspreconditioner().")
     if (lu := factor.owner(A)) is not None:
-        return from_host(factor.lu_host(lu), lu.shape[0], name, lu)
+        return from_host(factor.lu_host(lu), lu.shape[0], role)
     if callable(A):
-        return from_function(A, n, name, takes_complex)
+        return from_function(A, n, role, takes_complex)
     if is_jax_sparse(A):
         require_square(name, A.shape)
         if is_traced(A):
-            return _with_diagonal(
-                from_function(A.__matmul__, A.shape[0], name), _sparse_diagonal(A)
+            free = from_function(A.__matmul__, A.shape[0], role)
+            diagonal = _sparse_diagonal(A)
+            return Matrix(
+                free.operator, role=role, precision=free.precision, traced_diagonal=diagonal
             )
     entries = explicit_entries(name, jax_sparse_to_scipy(A) if is_jax_sparse(A) else A)
     require_square(name, entries.shape)
     if is_traced(entries):
-        return _with_diagonal(Matrix(Dense(entries), name=name), entries.diagonal())
-    return Matrix(Stored(entries), entries, name=name, stored=checks.roundoff(A))
-
-
-def _with_diagonal(matrix: Matrix, diagonal: Array | None) -> Matrix:
-    matrix.traced_diagonal = diagonal
-    return matrix
+        return Matrix(Dense(entries), role=role, traced_diagonal=entries.diagonal())
+    return Matrix(Stored(entries), entries, role=role, stored=checks.roundoff(A))
 
 
 def _sparse_diagonal(A: Any) -> Array | None:
@@ -162,7 +182,8 @@ def jax_sparse_to_scipy(A: Any) -> Entries:
         with concrete_unless():
             coo = A.to_bcoo() if hasattr(A, "to_bcoo") else A
             coo = coo.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
-        (row, column), data = np.asarray(coo.indices).T, _widened(coo.data)
+        row, column = np.asarray(coo.indices).T
+        data = _widened(coo.data)
         real = (row < A.shape[0]) & (column < A.shape[1])  # the rest is padding
         return scipy.sparse.coo_array((data[real], (row[real], column[real])), shape=A.shape)
     if hasattr(A, "row"):
@@ -206,7 +227,7 @@ def _outside(what: str, indices: Any, size: int, least: int = 0) -> str | None:
 
 def _compressed(A: Entries) -> str | None:
     block = A.data.shape[1:] if A.format == "bsr" else ()
-    if A.data.ndim != 1 + 2 * (A.format == "bsr") or 0 in block:
+    if A.data.ndim != (3 if A.format == "bsr" else 1) or 0 in block:
         return f"data has shape {A.data.shape}"
     sizes = [size // step for size, step in zip(A.shape, block or (1, 1), strict=True)]
     major, minor = sizes[::-1] if A.format == "csc" else sizes

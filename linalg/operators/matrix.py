@@ -1,8 +1,9 @@
 """A checked matrix, with the facts that solvers ask about it."""
 
+import enum
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -12,13 +13,21 @@ from calsolve.linalg.operators import scaling, symmetry
 from calsolve.linalg.operators.base import Diagonal, Operator
 from calsolve.linalg.operators.compiling import product
 from calsolve.linalg.operators.fingerprint import Fingerprint, digest_of_entries, fixed_vector
-from calsolve.linalg.operators.host import Callback
 from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.tracing import concrete_unless, confirmed, constant, is_traced, xp
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import EPS, Mask, Numbers, Values, along_rows, hypot, norm
+from calsolve.linalg.vectors import EPS, Mask, Numbers, Values, along_rows, divide, hypot, norm
 
 Derived = TypeVar("Derived")
+
+
+class Role(enum.Enum):
+    """What a matrix is for. Each value is what messages call it."""
+
+    SYSTEM = "A"
+    PRECONDITIONER = "preconditioner"
+    NORM = "M"
+    OUTPUTS = "B"
 
 
 class Tally:
@@ -45,36 +54,48 @@ class Tally:
 
 
 class Matrix:
-    """An operator, with its entries if it has any. Made by ``as_matrix``.
+    """An operator, with its entries if it has any. Made by ``as_system`` and its like.
 
-    Attributes:
+    Args:
         entries: A private double-precision copy: a CSR array, a NumPy array, or ``None``.
+        role: What it is for. Only products with the system's matrix are counted.
         precision: The relative error of one product. Entries are always multiplied in float64.
         stored: The unit roundoff of the type that the entries came in.
         build: Makes an operator from entries, such as those of the transpose.
+        traced_diagonal: The diagonal of a matrix whose entries are traced.
+        symmetric: Whether it is already known to be symmetric, and needs no test.
+
+    Attributes:
         nullspace: An orthonormal basis of the null space, if the user declared one.
         nullspace_is_exact: Whether only rounding keeps the product with that basis from 0.
-        traced_diagonal: The diagonal of a matrix whose entries are traced.
     """
 
     nullspace: Values | None = None
     nullspace_is_exact: Mask = True
-    traced_diagonal: Values | None = None
 
     def __init__(
         self,
         operator: Operator,
         entries: Entries = None,
         *,
-        name: str = "A",
+        role: Role = Role.SYSTEM,
         precision: float = EPS,
         stored: float = EPS,
-        build: Callable[[Entries], Operator] | None = None,
+        build: Callable[[Entries], Operator] = Stored,
+        traced_diagonal: Values | None = None,
+        symmetric: bool = False,
     ) -> None:
-        self.operator, self.entries, self.name = operator, entries, name
-        self.n, self.precision, self.stored = operator.shape[1], precision, stored
+        self.operator = operator
+        self.entries = entries
+        self.role = role
+        self.name: str = role.value
+        self.n = operator.shape[1]
+        self.stored = stored
         self.traced = is_traced(operator)
-        self._build = build or Stored
+        self.traced_diagonal = traced_diagonal
+        self._precision = precision
+        self._build = build
+        self._symmetric = symmetric
         self._derived: dict[object, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -87,6 +108,19 @@ class Matrix:
                 self._derived[make] = make(self)
         derived: Derived = self._derived[make]
         return derived
+
+    @property
+    def precision(self) -> float:
+        """The relative error of one product with a vector of unit size."""
+        return self._precision
+
+    def noise_at(self, x: Values) -> float:
+        """The relative error of the product with x itself, and never less than ``precision``.
+
+        x is shaped (n,) or (n, j), and the worst column counts. Only a user's operator can be
+        less accurate at one vector than at another, and measuring that takes two products a column.
+        """
+        return self.precision
 
     @property
     def original(self) -> "Matrix":
@@ -125,7 +159,7 @@ class Matrix:
 
     def _counted(self, op: Operator, x: Values) -> Values:
         image = product(op, x)
-        if self.name == "A":
+        if self.role is Role.SYSTEM:
             Tally.add(x.size // len(x))
         return image
 
@@ -194,10 +228,7 @@ class Matrix:
 
     def has_changed(self) -> bool:
         """Whether an operator on the host, of which no copy is held, was changed in place."""
-        if not isinstance(self.operator, Callback) or "_product" not in vars(self):
-            return False
-        change = np.abs(self.times(fixed_vector(self.n, 1)) - self._product)
-        return bool(np.any(change > max(1e-12, 4 * self.precision) * self.row_sizes))
+        return False
 
     @cached_property
     def _mirror(self) -> symmetry.Mirror:
@@ -206,21 +237,28 @@ class Matrix:
     @cached_property
     def asymmetry(self) -> str | None:
         """Evidence that the matrix differs from its adjoint beyond rounding, or ``None``."""
-        if self.traced:
+        if self.traced or self._symmetric:
             return None
         if self.entries is None:
-            return symmetry.in_products(self.name, self.times, self.row_sizes, self.precision)
+            return symmetry.in_products(self._symbol, self.times, self.row_sizes, self.precision)
         return symmetry.in_entries(self.name, self.entries, self._mirror, self.stored)
+
+    @property
+    def _symbol(self) -> str:
+        """The letter for it in a formula."""
+        return "M" if self.role is Role.PRECONDITIONER else self.name
 
     def require_symmetric(self, who: str, remedy: str) -> None:
         """Refuse a matrix that is not symmetric or Hermitian, with the evidence and a remedy."""
         if self.asymmetry:
-            kind = "matrix" if self.name == "A" else self.name
+            kind = "matrix" if self.role is Role.SYSTEM else self.name
             form = "Hermitian" if self.is_complex else "symmetric"
-            raise ValueError(f"{who} needs a {form} {kind}, but {self.asymmetry}. {remedy}")
+            raise ValueError(
+                f"{who} needs a {form} {kind}, but {self.asymmetry}. {remedy}{self._if_inexact}"
+            )
 
     def forget_verdicts(self) -> None:
-        """Drop what is remembered from an earlier call, for work whose guarantee rests on it."""
+        """Does nothing: a verdict is never kept for an operator whose products have changed."""
 
     @cached_property
     def adjoint(self) -> Operator | None:
@@ -229,17 +267,41 @@ class Matrix:
             return self.operator.T
         if self.entries is not None:
             return self._build(self._mirror.entries) if self._mirror.gap else self.operator
-        if not isinstance(self.operator, Callback) and not self.asymmetry:
-            return self.operator
+        return self._tested_transpose() if self.asymmetry else self.operator
+
+    def _tested_transpose(self) -> Operator | None:
+        """The operator's own transpose, if it has one. One that is plainly wrong is refused."""
         At = self.operator.T
+        weights = divide(1.0, self.row_sizes, self.row_sizes > 0)
+        u = fixed_vector(self.n, 1)
+        v = weights * fixed_vector(self.n, 2)
         try:
-            self._counted(At, fixed_vector(self.n, 2))
+            Atv = self._counted(At, v)
         except (NotImplementedError, TypeError, ValueError):
             return None  # how SciPy and JAX say that there is no transpose
-        symmetry.require_true_adjoint(
-            self.name, self.times, partial(self._counted, At), self.row_sizes
+        Au = self.times(u)
+        forward = v @ Au
+        backward = (u @ Atv).conj()
+        if np.abs(forward - backward) <= 1e-3 * norm(weights * Au):  # the probes make a finer test
+            return At
+        remedy = "Mend rmatvec"
+        if self.is_complex:
+            remedy += ", which must multiply by the conjugate transpose"
+        raise ValueError(
+            f"The transpose of {self.name} is wrong: for two test vectors, vᵀ(matvec u) = "
+            f"{forward:.6g} but uᵀ(rmatvec v) = {backward:.6g}. {remedy}.{self._if_inexact}"
         )
-        return At
+
+    @property
+    def _if_inexact(self) -> str:
+        """A sentence for a message, if the error in a product may be what failed a test."""
+        if self.role is Role.PRECONDITIONER or self.precision < symmetry.TOO_NOISY:
+            return ""
+        return (
+            f" The cause may be that its products are inexact, with a relative error near "
+            f"{self.precision:.0e}, as finite differences or an inner solve give. If so, make "
+            "them more accurate."
+        )
 
     def require_adjoint(self, who: str, remedy: str) -> Operator:
         """Aᴴ, or an error that says ``who`` needs it."""
@@ -248,6 +310,7 @@ class Matrix:
             raise ValueError(
                 f"{who} needs products with the transpose of {self.name}, and this unsymmetric "
                 f"operator has none. Give the LinearOperator an rmatvec, or {remedy}."
+                + self._if_inexact
             )
         return self.adjoint
 
@@ -271,7 +334,7 @@ class Matrix:
     def jacobi(self) -> "Matrix | None":
         """The inverse of the diagonal, if that is known and has no zero."""
         if self.traced_diagonal is not None:
-            return Matrix(Diagonal(1 / self.traced_diagonal), name="preconditioner")
+            return Matrix(Diagonal(1 / self.traced_diagonal), role=Role.PRECONDITIONER)
         if self.diagonal is None or not self.diagonal.all():
             return None
         return diagonal_matrix(1 / self.diagonal)
@@ -288,4 +351,4 @@ def _is_uneven(matrix: Matrix) -> bool:
 def diagonal_matrix(diagonal: Values) -> Matrix:
     """A diagonal preconditioner."""
     entries = scipy.sparse.diags_array(diagonal, format="csr")
-    return Matrix(Stored(diagonal), entries, name="preconditioner")
+    return Matrix(Stored(diagonal), entries, role=Role.PRECONDITIONER)

@@ -1,9 +1,8 @@
 """Checking an operator that is known only by its products: a function or a ``LinearOperator``."""
 
-import contextlib
+import collections
 import threading
 import warnings
-import weakref
 from functools import cached_property
 from typing import Any
 
@@ -13,118 +12,198 @@ from calsolve.linalg import checks
 from calsolve.linalg.deferred import jax, jax_is_loaded
 from calsolve.linalg.operators import symmetry
 from calsolve.linalg.operators.base import Operator
-from calsolve.linalg.operators.fingerprint import fixed_vector
+from calsolve.linalg.operators.fingerprint import digest, fixed_vector
 from calsolve.linalg.operators.host import Callback, Host
-from calsolve.linalg.operators.matrix import Matrix, Tally
+from calsolve.linalg.operators.matrix import Matrix, Role, Tally
 from calsolve.linalg.tracing import concrete_unless, is_traced
 from calsolve.linalg.types import VectorFunction
-from calsolve.linalg.vectors import EPS, Values, divide, is_complex, norm
+from calsolve.linalg.vectors import EPS, Values, divide, is_complex, magnitude, norm
+
+ROUNDING = 256 * EPS
+"""A relative error in a product that is no larger than this is put down to rounding."""
+UNDERFLOW = 1e-305
+"""The absolute error that underflow may leave in a product."""
 
 _FLATTEN = "For unknowns on a grid, pass b.ravel() and lambda v: A(v.reshape(b.shape)).ravel()."
-
+_IF_NOT_LINEAR = {
+    Role.SYSTEM: "Move any constant term into b",
+    Role.NORM: "Pass the product Mv, with no constant term",
+    Role.OUTPUTS: "For another function of the solution, use post.propagate",
+}
 
 _watching = threading.RLock()
 """Python's warning filters are shared by all threads."""
-_known_symmetric = weakref.WeakValueDictionary[tuple[int, type], Any]()
-"""The user's preconditioners that have passed the test of symmetry, by identity and type."""
+_symmetric = collections.deque[str](maxlen=64)
+"""The latest preconditioners to pass the test of symmetry, each by the hash of a product."""
 
 
-class HostPreconditioner(Matrix):
-    """A preconditioner on the host, checked lazily, as a product can cost a tenth of a solve.
+class MatrixFree(Matrix):
+    """A user's operator, whose accuracy must be measured.
 
-    A poor one only slows a solve. ``source`` is the user's object, whose symmetry is remembered.
+    Types do not tell: an operator may round inside, take finite differences, or iterate.
     """
 
-    _roundoff = EPS
-
-    def __init__(self, host: Host, n: int, name: str, source: object) -> None:
-        super().__init__(Callback(host, n), name=name)
-        self._host, self._source = host, source
-        del self.precision
-        if _known_symmetric.get((id(source), host.dtype)) is source:
-            self.asymmetry, host.rmatvec = None, host.matvec
-        else:
-            self._product, self._roundoff = _first_product(host, n, name)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_source": None}
+    @cached_property
+    def precision(self) -> float:
+        return self._precision if self.traced else max(self._precision, self._additivity[0])
 
     @cached_property
-    def precision(self) -> float:  # type: ignore[override]
-        return max(self._roundoff, _nonlinearity(self))
+    def _additivity(self) -> tuple[float, bool]:
+        """How far A(u − v) is from Au − Av in the worst row, and whether A passes for linear."""
+        u, v = fixed_vector(self.n, 1), fixed_vector(self.n, 2)
+        turn = 1j if self.is_complex else 1  # which exposes a function that drops imaginary parts
+        Au, Av = self._product, self.times(v)
+        defect = np.abs(Au - turn * Av - self.times(u - turn * v))
+        worst = self._worst_row(defect, np.abs(Au) + np.abs(Av))
+        return worst, bool(worst <= 1e-2 and norm(defect) <= 1e-4 * (norm(Au) + norm(Av)))
+
+    def _worst_row(self, defect: Values, products: Values) -> float:
+        """The largest defect of products at unit size, relative to its row, or EPS for rounding."""
+        worst = float(divide(defect, self.row_sizes + products, self.row_sizes > 0).max())
+        return EPS if worst <= ROUNDING else worst
+
+    def require_linear(self) -> None:
+        """Refuse an operator that is plainly not linear. A poor preconditioner does no harm."""
+        if self.traced:
+            return
+        checks.finite_array(f"({self.name} @ v)", self._product)
+        if self.role is Role.PRECONDITIONER or self._additivity[1]:
+            return
+        A = self.name
+        remedy = _IF_NOT_LINEAR[self.role]
+        if self.is_complex:
+            remedy += ", and keep the imaginary part of a complex argument"
+        raise ValueError(f"{A} is not linear: {A}(u − v) ≠ {A}(u) − {A}(v). {remedy}.")
+
+    def noise_at(self, x: Values) -> float:
+        if self.traced or is_traced(x):
+            return self.precision
+        columns = np.asarray(x).reshape(self.n, -1).T
+        return max([self.precision, *(self._noise(v) for v in columns if np.isfinite(v).all())])
+
+    def _noise(self, x: Values) -> float:
+        """How far Ax / s is from Au + A(x / s − u), where u and x / s are of unit size.
+
+        This tests a multiple and a sum at once. An inner solve to an absolute tolerance fails the
+        first, and one to a relative tolerance only the second.
+        """
+        scale = magnitude(x)
+        unit = x / scale
+        rest = self.times(unit - fixed_vector(self.n, 1))
+        expected = self._product + rest
+        products = np.abs(self._product) + np.abs(rest)
+        with np.errstate(all="ignore"):
+            defect = np.abs(self.times(x) / scale - expected) - UNDERFLOW / scale
+            defect[np.isinf(4 * scale * (self.row_sizes + products))] = 0  # it has to overflow
+        if not np.isfinite(defect).all():
+            return 1.0
+        if self._worst_row(defect, products) > self.precision:
+            # A long sum whose terms cancel rounds in proportion to the sum of their sizes.
+            products = products + np.abs(self.times(np.abs(unit)))
+        return min(self._worst_row(defect, products), 1.0)
+
+    def has_changed(self) -> bool:
+        if not isinstance(self.operator, Callback):
+            return False
+        change = np.abs(self.times(fixed_vector(self.n, 1)) - self._product)
+        if not change.any():
+            return False
+        return not np.all(change <= max(1e-12, 4 * self.precision) * self.row_sizes)
+
+
+class OnHost(MatrixFree):
+    """A square operator that runs outside JAX. Without an adjoint, a Hermitian one is its own."""
+
+    def __init__(self, host: Host, n: int, role: Role) -> None:
+        product, roundoff = _first_product(host, n, role)
+        super().__init__(Callback(host, n), role=role, precision=roundoff)
+        self._host = host
+        self._product = product
+        if role is Role.PRECONDITIONER:
+            return
+        self.require_linear()
+        if not self._has_rmatvec():
+            host.rmatvec = None if self.asymmetry else host.matvec
+
+    def _has_rmatvec(self) -> bool:
+        try:
+            self._counted(self.operator.T, fixed_vector(self.n, 2))
+        except (NotImplementedError, TypeError, ValueError):  # how SciPy says that there is none
+            return False
+        return True
+
+    @cached_property
+    def adjoint(self) -> Operator | None:
+        if self._host.rmatvec is self._host.matvec:
+            return self.operator
+        return self._tested_transpose()
+
+
+class HostPreconditioner(OnHost):
+    """A preconditioner on the host, checked lazily, as a product can cost a tenth of a solve."""
 
     @cached_property
     def asymmetry(self) -> str | None:
-        """Two products settle a clear case. The test by rows is for what lies between."""
-        u, v = fixed_vector(self.n, 1), fixed_vector(self.n, 2)
-        pairs = u, self._product, v, self.times(v)
-        gap, small_row = (
-            symmetry.gap(*pairs),
-            np.quantile(np.abs(self._product[:: 1 + self.n // 1000]), 0.1),
-        )
-        if gap > 1e-2 * norm(self._product):
-            return symmetry.evidence(self.name, *pairs)
-        if gap > 1e-11 * np.sqrt(self.n) * small_row and (
-            found := symmetry.in_products(self.name, self.times, self.row_sizes, self.precision)
-        ):
-            return found
+        """One product knows an unchanged preconditioner again, and a second settles a clear case.
+
+        The test by rows is for what lies between.
+        """
+        key = digest(np.asarray(self._product))
+        if key not in _symmetric:
+            u, v = fixed_vector(self.n, 1), fixed_vector(self.n, 2)
+            pairs = u, self._product, v, self.times(v)
+            gap = symmetry.gap(*pairs)
+            if gap > 1e-2 * norm(self._product):
+                return symmetry.evidence(self._symbol, *pairs)
+            small_row = np.quantile(np.abs(self._product[:: 1 + self.n // 1000]), 0.1)
+            if gap > 1e-11 * np.sqrt(self.n) * small_row and (found := super().asymmetry):
+                return found
+            _symmetric.append(key)
         self._host.rmatvec = self._host.matvec
-        with contextlib.suppress(TypeError):  # not every object can be referred to weakly
-            _known_symmetric[id(self._source), self._host.dtype] = self._source
         return None
 
     @cached_property
     def adjoint(self) -> Operator | None:
-        return super().adjoint if self.asymmetry else self.operator
-
-    def forget_verdicts(self) -> None:
-        if "_product" not in vars(self):
-            del self.asymmetry
+        return self._tested_transpose() if self.asymmetry else self.operator
 
 
-def from_host(host: Host, n: int, name: str, source: object) -> Matrix:
-    """A product that runs on the host. Without an adjoint, a Hermitian one is its own."""
-    if name != "A":
-        return HostPreconditioner(host, n, name, source)
-    matrix = Matrix(Callback(host, n), name=name)
-    matrix._product, matrix.precision = _first_product(host, n, name)
-    matrix.precision = max(matrix.precision, _nonlinearity(matrix))
-    if not _has_adjoint(host, n):
-        host.rmatvec = None if matrix.asymmetry else host.matvec
-    return matrix
+def from_host(host: Host, n: int, role: Role) -> Matrix:
+    """A product that runs on the host, checked as its role requires."""
+    kind = HostPreconditioner if role is Role.PRECONDITIONER else OnHost
+    return kind(host, n, role)
 
 
 def from_function(
-    function: VectorFunction, n: int | None, name: str, takes_complex: bool = False
+    function: VectorFunction, n: int | None, role: Role, takes_complex: bool = False
 ) -> Matrix:
     """A function of one vector: in JAX if that is in use and can trace it, and else on the host.
 
     With ``takes_complex`` it is to be given complex vectors, so it always runs on the host.
     """
     if n is None:
-        raise TypeError(f"{name} is a function, so its size is unknown. Pass n as well.")
-    if jax_is_loaded() and not takes_complex and (matrix := _traced(function, n, name)):
+        raise TypeError(f"{role.value} is a function, so its size is unknown. Pass n as well.")
+    if jax_is_loaded() and not takes_complex and (matrix := _traced(function, n, role)):
         return matrix
-    dtype = complex if takes_complex else float
+    vector = "complex vector" if takes_complex else "vector"
+    remedy = "Pass a real one as a LinearOperator." if takes_complex else _FLATTEN
 
     def explained(v: Values) -> Any:
         try:
             return function(v)
         except Exception as error:
             raise TypeError(
-                f"{name} must be a function of one {'complex ' * takes_complex}vector of length "
-                f"{n}, but on one it raised {type(error).__name__}: {error}. "
-                + ("Pass a real one as a LinearOperator." if takes_complex else _FLATTEN)
+                f"{role.value} must be a function of one {vector} of length {n}, but on one it "
+                f"raised {type(error).__name__}: {error}. {remedy}"
             ) from error
 
-    matrix = from_host(Host(explained, None, dtype), n, name, function)
+    matrix = from_host(Host(explained, None, complex if takes_complex else float), n, role)
     # Probes need the transpose of an unsymmetric A, which only JAX can derive from a function.
-    if name == "A" and matrix.asymmetry and not (matrix.is_complex or jax_is_loaded()):
-        return _traced(function, n, name) or matrix
+    if role is Role.SYSTEM and matrix.asymmetry and not (matrix.is_complex or jax_is_loaded()):
+        return _traced(function, n, role) or matrix
     return matrix
 
 
-def _traced(function: VectorFunction, n: int, name: str) -> Matrix | None:
+def _traced(function: VectorFunction, n: int, role: Role) -> Matrix | None:
     """The function as an operator of JAX's, if it can be traced and is real."""
     from calsolve.linalg.operators.function import Function  # which imports JAX
 
@@ -134,12 +213,10 @@ def _traced(function: VectorFunction, n: int, name: str) -> Matrix | None:
         return None
     if is_complex(op.output) and not is_traced(op):
         return None
-    _require_shape(name, op.output.shape, n)
-    checks.require_real(f"({name} @ v)", op.output)
-    matrix = Matrix(op, name=name, precision=op.precision)
-    if not matrix.traced:
-        checks.finite_array(f"({name} @ v)", matrix.fingerprint.product)
-        matrix.precision = max(matrix.precision, _nonlinearity(matrix))
+    _require_shape(role.value, op.output.shape, n)
+    checks.require_real(f"({role.value} @ v)", op.output)
+    matrix = MatrixFree(op, role=role, precision=op.precision)
+    matrix.require_linear()
     return matrix
 
 
@@ -171,46 +248,21 @@ def _require_shape(name: str, shape: tuple[int, ...], n: int) -> None:
         raise ValueError(f"{name} must map shape ({n},) to ({n},), but it returned {shape}.")
 
 
-def _first_product(host: Host, n: int, name: str) -> tuple[Values, float]:
+def _first_product(host: Host, n: int, role: Role) -> tuple[Values, float]:
     """A checked product and the roundoff of its type. It also shows whether ``host`` is complex."""
     with _watching, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", np.exceptions.ComplexWarning)
         given = host.matvec(fixed_vector(n, 1).astype(host.dtype))
-    Tally.add(name == "A")
+    if role is Role.SYSTEM:
+        Tally.add(1)
+    name = role.value
     if any(one.category is np.exceptions.ComplexWarning for one in caught):
         if host.dtype is complex:
             raise ValueError(f"{name} casts a complex vector to real. Keep the imaginary part.")
         host.dtype = complex  # as with a result that is written to zeros_like(v)
-        return _first_product(host, n, name)
+        return _first_product(host, n, role)
     product = checks.finite_array(f"({name} @ v)", given)
     _require_shape(name, product.shape, n)
     if is_complex(product):
         host.dtype = complex
     return product.copy(), checks.roundoff(given)
-
-
-def _has_adjoint(host: Host, n: int) -> bool:
-    try:
-        host.times(fixed_vector(n, 2), transposed=True)
-    except (NotImplementedError, TypeError, ValueError):  # how SciPy says that there is none
-        return False
-    Tally.add(1)
-    return True
-
-
-def _nonlinearity(matrix: Matrix) -> float:
-    """The relative error of a product, from how far A(u − v) is from Au − Av in the worst row.
-
-    Types do not tell: an operator may round inside, take finite differences, or iterate.
-    """
-    u, v, sizes = fixed_vector(matrix.n, 1), fixed_vector(matrix.n, 2), matrix.row_sizes
-    turn = 1j if matrix.is_complex else 1  # which exposes a function that drops imaginary parts
-    Au, Av, Aw = matrix.fingerprint.product, matrix.times(v), matrix.times(u - turn * v)
-    defect = Au - turn * Av - Aw
-    worst = float(divide(np.abs(defect), sizes + np.abs(Au) + np.abs(Av), sizes > 0).max())
-    if matrix.name == "A" and not (worst <= 1e-2 and norm(defect) <= 1e-4 * (norm(Au) + norm(Av))):
-        raise ValueError(
-            "A is not linear: A(u − v) ≠ A(u) − A(v). Move any constant term into b"
-            + (", and keep the imaginary part of a complex argument." if matrix.is_complex else ".")
-        )
-    return worst if worst > 256 * EPS else EPS

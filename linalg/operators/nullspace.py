@@ -57,11 +57,19 @@ class Deflated(Matrix):
 
     nullspace: Values
 
-    def __init__(self, original: Matrix, N: Values, shift: Values, inverse: bool = False) -> None:
-        operator = Shifted(original.operator, N, shift, inverse)
-        precision = EPS if inverse else original.precision  # that of a preconditioner is costly
-        super().__init__(operator, name=original.name, precision=precision)
-        self._original, self._shifted, self.nullspace = original, operator, N
+    def __init__(
+        self,
+        original: Matrix,
+        N: Values,
+        shift: Values,
+        inverse: bool = False,
+        is_exact: Mask = True,
+    ) -> None:
+        self._shifted = Shifted(original.operator, N, shift, inverse)
+        super().__init__(self._shifted, role=original.role)
+        self._original = original
+        self.nullspace = N
+        self.nullspace_is_exact = is_exact
 
     def preconditioner(self, M: Matrix) -> "Deflated":
         """An approximate inverse of the original, turned into one of this matrix."""
@@ -71,8 +79,12 @@ class Deflated(Matrix):
     def original(self) -> Matrix:
         return self._original
 
-    def forget_verdicts(self) -> None:
-        self.original.forget_verdicts()
+    @property
+    def precision(self) -> float:
+        return self.original.precision
+
+    def noise_at(self, x: Values) -> float:
+        return self.original.noise_at(x)
 
     def require_entries(self, who: str) -> Entries:
         raise ValueError(f"{who} takes no nullspace. Use a Krylov method, such as 'cg'.")
@@ -107,7 +119,8 @@ def basis(vectors: Values) -> Values:
 
     It is made of their combinations, so that a small row stays accurate relative to its own size.
     """
-    (n, d), sigma = vectors.shape, np.linalg.svd(vectors, compute_uv=False)
+    n, d = vectors.shape
+    sigma = np.linalg.svd(vectors, compute_uv=False)
     if d >= n or sigma[-1] <= 1e-10:
         raise ValueError(
             f"nullspace must hold fewer than {n} independent, nonzero columns, but its "
@@ -143,10 +156,17 @@ def _is_rounding(matrix: Matrix, vectors: Values) -> Mask:
 
     If it does not, A may be invertible, and its solution can lie anywhere along the vectors.
     """
-    sizes, relative = norm(vectors.T), SLACK * matrix.precision + matrix.stored
+    sizes = norm(vectors.T)
     # An entry so small beside the others may be a zero that a factorisation has left as noise.
-    doubt = np.where(sizes <= SLACK * EPS * sizes.max(), 2 * sizes, relative * sizes)
-    return xp.all(norm(matrix.times(vectors).T) <= matrix.magnitudes(doubt))
+    is_zero = sizes <= SLACK * EPS * sizes.max()
+    relative = SLACK * matrix.precision + matrix.stored
+    allowed = matrix.magnitudes(np.where(is_zero, 2 * sizes, relative * sizes))
+    if is_zero.any():
+        # Assembly leaves zeros of A as noise too, as in the block that couples a velocity to the
+        # pressure. That noise is rounding both beside its own row and beside the other terms.
+        terms = xp.minimum(matrix.row_sizes * sizes.max(), matrix.magnitudes(sizes).max())
+        allowed = allowed + xp.where(is_zero, relative * terms, 0.0)
+    return xp.all(norm(matrix.times(vectors).T) <= allowed)
 
 
 def deflate(matrix: Matrix, nullspace: ArrayLike) -> Matrix:
@@ -156,13 +176,16 @@ def deflate(matrix: Matrix, nullspace: ArrayLike) -> Matrix:
         given, "nullspace must be known outside jit, vmap and grad. Pass a NumPy array."
     )
     given = divide(given, norm(given), norm(given) > 0)
-    N, kept = basis(given), matrix.original.once(_last)
+    N = basis(given)
+    kept = matrix.original.once(_last)
     if not kept or not same_span(N, kept[0].nullspace) or refuted(kept[0].nullspace_is_exact):
         sizes = matrix.original.row_sizes
         # A typical eigenvalue, so that the shift neither slows a method nor swamps a row.
         logs = xp.log(xp.where(sizes > 0, sizes, 1.0))
         shift = xp.exp(divide(logs.sum(), (sizes > 0).sum(), sizes.any())) / 2
-        deflated = Deflated(matrix.original, N, shift)
+        deflated = Deflated(
+            matrix.original, N, shift, is_exact=_is_rounding(matrix.original, given)
+        )
         if refuted(annihilates(deflated)):
             size = norm(matrix.original.times(N)).max()
             raise ValueError(
@@ -170,7 +193,6 @@ def deflate(matrix: Matrix, nullspace: ArrayLike) -> Matrix:
                 f"‖Av‖ = {size:.3g}, which is too much beside the rows of A. Leave it out if "
                 "A is invertible. If it is singular, assemble it and nullspace in float64."
             )
-        deflated.nullspace_is_exact = _is_rounding(matrix.original, given)
         kept[:] = [deflated]
     return kept[0]
 

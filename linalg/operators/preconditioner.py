@@ -1,7 +1,7 @@
 """A user's preconditioner, converted and fitted to its matrix."""
 
-from calsolve.linalg.operators.convert import as_matrix
-from calsolve.linalg.operators.matrix import Matrix, diagonal_matrix
+from calsolve.linalg.operators.convert import convert
+from calsolve.linalg.operators.matrix import Matrix, Role, diagonal_matrix
 from calsolve.linalg.operators.nullspace import Deflated
 from calsolve.linalg.types import MethodLike, PreconditionerLike
 
@@ -16,7 +16,7 @@ def as_preconditioner(
     if isinstance(M, str):
         inverse = _named(M, matrix, method)
     else:
-        inverse = as_matrix(M, matrix.n, "preconditioner", takes_complex or matrix.is_complex)
+        inverse = convert(M, Role.PRECONDITIONER, matrix.n, takes_complex or matrix.is_complex)
     if inverse.n != matrix.n:
         raise ValueError(
             f"The preconditioner is {inverse.n}×{inverse.n}, but A is {matrix.n}×{matrix.n}."

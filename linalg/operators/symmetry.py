@@ -1,4 +1,4 @@
-"""Tests that a matrix is Hermitian, and of a user's adjoint. For a real A, Aᴴ is the transpose.
+"""Tests that a matrix is Hermitian. For a real A, Aᴴ is the transpose.
 
 Each row is judged against its own size.
 """
@@ -12,9 +12,12 @@ import scipy.sparse
 
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import EPS, Values, divide, dot, is_complex, norm
+from calsolve.linalg.vectors import EPS, Values, divide, dot, norm
 
 Times = Callable[[Values], Values]
+
+TOO_NOISY = 1e-5
+"""An operator whose products err by this much is not linear enough to be called symmetric."""
 
 
 class Mirror(NamedTuple):
@@ -47,12 +50,15 @@ def in_entries(name: str, entries: Entries, mirror: Mirror, roundoff: float) -> 
     allowed = roundoff ** (2 / 3) if roundoff < 1e-6 else roundoff
     if mirror.gap <= allowed * np.abs(diagonal).min():  # no row is smaller than that
         return None
-    skew, peaks = entries - mirror.entries, [abs(A).max(axis=1) for A in (entries, mirror.entries)]
+    skew = entries - mirror.entries
+    peaks = [abs(A).max(axis=1) for A in (entries, mirror.entries)]
     if scipy.sparse.issparse(skew):
-        (rows, columns), gaps = skew.tocoo().coords, skew.data
+        rows, columns = skew.tocoo().coords
+        gaps = skew.data
         peaks = [peak.toarray().ravel() for peak in peaks]
     else:
-        rows, columns, gaps = np.arange(len(skew))[:, None], np.arange(len(skew)), skew
+        rows, columns = np.indices(skew.shape, sparse=True)
+        gaps = skew
     size = np.sqrt(np.maximum(*peaks))
     size[size == 0] = 1
     excess = np.abs(gaps) / size[rows] / size[columns]
@@ -62,18 +68,15 @@ def in_entries(name: str, entries: Entries, mirror: Mirror, roundoff: float) -> 
     return f"{name}[{i}, {j}] = {entries[i, j]:.12g} and {name}[{j}, {i}] = {entries[j, i]:.12g}"
 
 
-def in_products(name: str, times: Times, sizes: Values, precision: float) -> str | None:
+def in_products(symbol: str, times: Times, sizes: Values, precision: float) -> str | None:
     """Two products that a symmetric operator would make equal, if they differ beyond rounding."""
-    # An operator with more noise than float32's is not linear enough to be called symmetric.
-    tolerance = 100 * max(EPS ** (2 / 3), precision if precision < 1e-5 else 0)
+    tolerance = 100 * max(EPS ** (2 / 3), precision if precision < TOO_NOISY else 0)
     weights = divide(1.0, np.sqrt(sizes), sizes > 0)
     u, v = (weights * fixed_vector(len(sizes), which) for which in (1, 2))
     Au, Av = times(u), times(v)
-    return (
-        None
-        if gap(u, Au, v, Av) <= tolerance * norm(weights * Au)
-        else evidence(name, u, Au, v, Av)
-    )
+    if gap(u, Au, v, Av) <= tolerance * norm(weights * Au):
+        return None
+    return evidence(symbol, u, Au, v, Av)
 
 
 def gap(u: Values, Au: Values, v: Values, Av: Values) -> float:
@@ -81,21 +84,9 @@ def gap(u: Values, Au: Values, v: Values, Av: Values) -> float:
     return float(np.abs(dot(u, Av) - dot(Au, v)))
 
 
-def evidence(name: str, u: Values, Au: Values, v: Values, Av: Values) -> str:
+def evidence(symbol: str, u: Values, Au: Values, v: Values, Av: Values) -> str:
     """That gap in words."""
-    A = "A" if name == "A" else "M"
-    return f"uᴴ({A}v) = {dot(u, Av):.6g} and ({A}u)ᴴv = {dot(Au, v):.6g} for two test vectors"
-
-
-def require_true_adjoint(name: str, times: Times, adjoint_times: Times, sizes: Values) -> None:
-    """Refuse a transpose that is plainly wrong. The probes make a finer test of their own."""
-    u, v = fixed_vector(len(sizes), 1), fixed_vector(len(sizes), 2)
-    weights = divide(1.0, sizes, sizes > 0)
-    Au, Atv = times(u), adjoint_times(weights * v)
-    forward, backward = (weights * v) @ Au, (u @ Atv).conj()
-    if not np.abs(forward - backward) <= 1e-3 * norm(weights * Au):
-        raise ValueError(
-            f"The transpose of {name} is wrong: for two test vectors, vᵀ(matvec u) = "
-            f"{forward:.6g} but uᵀ(rmatvec v) = {backward:.6g}. Mend rmatvec"
-            + (", which must multiply by the conjugate transpose." if is_complex(Au) else ".")
-        )
+    return (
+        f"uᴴ({symbol}v) = {dot(u, Av):.6g} and ({symbol}u)ᴴv = {dot(Au, v):.6g} "
+        "for two test vectors"
+    )

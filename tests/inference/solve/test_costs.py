@@ -132,7 +132,7 @@ def test_a_calibration_and_its_later_solves_count_their_own_products(shift):
 def test_a_known_preconditioner_is_applied_once_for_each_step():
     A = poisson(8)
     M, probes = counted(np.linalg.inv(A + np.eye(64)), calls := []), calibrate(A)
-    for checks in 2, 0:
+    for checks in 2, 1:
         calls.clear()
         assert solve(A, np.arange(64), preconditioner=M, calibration=probes).steps + checks == len(
             calls
