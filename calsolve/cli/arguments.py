@@ -11,6 +11,7 @@ from calsolve.cli.priors import resolve_list
 from calsolve.cli.terminal import Commands, finish, keep_compiled_code
 from calsolve.inference.progress import reporting
 from calsolve.io.atomic import write_bytes
+from calsolve.io.spreadsheets import without_formula
 
 if TYPE_CHECKING:
     from calsolve.io.reading import Source
@@ -79,7 +80,7 @@ NORM = _all_of(
         type=_File("energy", "euclidean"),
         help="'energy', 'euclidean', or a file with weights or a positive definite matrix.",
     ),
-    click.option("--outputs", type=FILE, help="A file with a matrix B, to bound the error of Bx."),
+    click.option("--outputs", type=FILE, help="A matrix B or a mask, to bound the error of Bx."),
 )
 SOLVER = _all_of(
     NORM,
@@ -314,7 +315,7 @@ def compare(
     result = calsolve.compare(A, priors=names, **commands.read_files(A, options))
     table = result.table.reset_index()
     if out:
-        write_bytes(out, table.to_csv(index=False).encode())
+        write_bytes(out, table.map(without_formula).to_csv(index=False).encode())
     text, record = repr(result), {"table": table.to_dict("records"), "skipped": result.skipped}
     if report:
         _headless()
