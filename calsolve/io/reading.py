@@ -1,6 +1,7 @@
 """Matrices and vectors from files."""
 
 import contextlib
+import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -29,6 +30,8 @@ from calsolve.linalg.operators.convert import explicit_entries
 from calsolve.linalg.types import Entries
 
 Layout = Literal["dense", "triplets", "symmetric"]
+
+_TOO_LARGE = "its numbers do not fit in the memory that this process has left."
 
 
 def read_matrix(
@@ -112,7 +115,10 @@ class Source(NamedTuple):
             return A, False
 
     def array(self, role: str) -> Array:
-        """A checked array of any shape. Of several in a file, it is the one named ``role``."""
+        """A checked array of any shape. Of several in a file, it is the one named ``role``.
+
+        A vector of booleans stays one, since it picks components where numbers would weigh them.
+        """
         contents = _parse(self.path)
 
         def default(arrays: variables.Arrays) -> str:
@@ -123,7 +129,10 @@ class Source(NamedTuple):
             return (columns.as_vectors if is_column else columns.as_matrix)(table, header)
 
         with _using(self.path):
-            array = _checked(role, self._select(contents, default, interpret)[1])
+            name, array = self._select(contents, default, interpret)
+            array = _checked(role, array)
+        if contents.arrays[name].dtype == bool and (array.ndim == 1 or 1 in array.shape):
+            return (array.toarray() if scipy.sparse.issparse(array) else array).ravel() != 0
         return array.ravel() if isinstance(array, np.ndarray) and 1 in array.shape else array
 
     def vector(self, role: str = "rhs") -> Dense:
@@ -166,18 +175,22 @@ class Source(NamedTuple):
 
 
 def _parse(path: PathLike) -> Contents:
-    chunks, size, limit = [], 0, byte_limit()
-    with open(path, "rb") as file:
-        while chunk := file.read(2**24):  # in chunks, since a pipe has no size and may never end
-            chunks.append(chunk)
-            if (size := size + len(chunk)) > limit:
-                raise ValueError(
-                    f"Cannot read {path}: it is over the limit of {limit / 1e6:,.0f} MB."
-                )
     try:
-        return formats.parse(b"".join(chunks))
+        return formats.parse(_content(path))
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
+    except MemoryError:
+        raise ValueError(f"Cannot read {path}: {_TOO_LARGE}") from None
+
+
+def _content(path: PathLike) -> bytes:
+    content, limit = io.BytesIO(), byte_limit()
+    with open(path, "rb") as file:
+        while chunk := file.read(2**20):  # in chunks, since a pipe has no size and may never end
+            content.write(chunk)
+            if content.tell() > limit:
+                raise ValueError(f"it is over the limit of {limit / 1e6:,.0f} MB.")
+    return content.getvalue()
 
 
 @contextlib.contextmanager
@@ -186,6 +199,8 @@ def _using(path: PathLike) -> Iterator[None]:
         yield
     except (ValueError, TypeError) as error:
         raise ValueError(f"Cannot use {path}: {error}") from None
+    except MemoryError:
+        raise ValueError(f"Cannot use {path}: {_TOO_LARGE}") from None
 
 
 def _checked(name: str, array: Array) -> Array:
@@ -195,4 +210,6 @@ def _checked(name: str, array: Array) -> Array:
         require_size(array.shape[0], array.shape[-1], array.nnz)
         if hasattr(array, "check_format"):
             array.check_format(full_check=True)  # SciPy trusts indices, and could crash on them
-    return explicit_entries(name, np.atleast_2d(array) if array.ndim == 0 else array)
+        return explicit_entries(name, array)
+    array = checks.finite_array(name, np.atleast_2d(array) if array.ndim == 0 else array)
+    return np.require(array, requirements=["C_CONTIGUOUS", "WRITEABLE"])

@@ -17,20 +17,18 @@ from calsolve.io.formats.contents import Contents
 from calsolve.io.formats.text import decode
 
 
-def parse(content: bytes) -> Contents:
-    """What a file holds. Any fault in it is a ``ValueError``."""
-    content = archives.decompressed(content)
-    if archives.is_tar(content):
+def parse(content: bytes, *, in_archive: bool = False) -> Contents:
+    """What a file holds. Any fault in it is a ``ValueError``. Archives are not nested."""
+    if not in_archive:
+        content = archives.decompressed(content)
+    if not in_archive and archives.is_tar(content):
         matrix, rhs = archives.problem_in_tar(content)
-        problem = _parse_plain(matrix)
+        del content
+        problem = parse(matrix, in_archive=True)
         if rhs is None:
             return problem
-        A, b = problem.arrays, _parse_plain(rhs).arrays
+        A, b = problem.arrays, parse(rhs, in_archive=True).arrays
         return Contents({"A": A[variables.matrix(A)], "b": b[variables.rhs(b)]})
-    return _parse_plain(content)
-
-
-def _parse_plain(content: bytes) -> Contents:
     if content.startswith(b"\x93NUMPY"):
         return Contents({"": binary.read_npy(content)})
     if content.startswith(b"PK"):
@@ -38,6 +36,7 @@ def _parse_plain(content: bytes) -> Contents:
     if content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI"):
         return binary.read_mat(content)
     text = decode(content)
+    del content  # to leave its memory for the numbers
     if re.search(r"%\s*matrix\s*market\s+(matrix|vector)\b", text[:65536], re.I):
         return Contents({"": matrix_market.read(text)})
     for module in (harwell_boeing, octave, matlab_script, petsc):

@@ -86,6 +86,11 @@ def read_mat(content: bytes) -> Contents:
     _check_mat_elements(content)
     with _damage("MATLAB"):
         variables = loadmat(io.BytesIO(content), spmatrix=False)
+        # A logical array comes as uint8. Only mat_dtype tells, but that drops imaginary parts.
+        if small := [name for name, x in variables.items() if getattr(x, "dtype", "") == np.uint8]:
+            variables |= loadmat(
+                io.BytesIO(content), spmatrix=False, mat_dtype=True, variable_names=small
+            )
         if "Problem" in variables:
             problem = variables["Problem"]
             variables = {name: problem[name].item() for name in problem.dtype.names}
@@ -134,6 +139,9 @@ def _read_mat_hdf5(content: bytes) -> Contents:
     with _damage("MATLAB"), h5py.File(io.BytesIO(content)) as file:
         group = file.get("Problem", file)
         arrays = {name: array(group[name]) for name in group if is_numeric(group[name])}
+        for name in arrays:
+            if np.bytes_(group[name].attrs["MATLAB_class"]) == b"logical":
+                arrays[name] = arrays[name].astype(bool)
     return _numeric(arrays)
 
 

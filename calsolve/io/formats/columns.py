@@ -192,6 +192,13 @@ def _doubt(table: Dense, header: Header) -> str | None:
         return f"its column {min(coordinates)!r} may hold coordinates"
     if "" in header.names.values():
         return "its column with no name may label the rows"
+    if not names and np.iscomplexobj(table):
+        left, right = table[:, :-1], table[:, 1:]
+        if (~left.imag.any(axis=0) & ~right.real.any(axis=0) & right.imag.any(axis=0)).any():
+            return (
+                "an imaginary column may belong to the real one before it, and if so needs no "
+                "blank between them, as in 1.5-2j"
+            )
     is_series = len(names) > 1 and len({re.sub(r"\d+", "", name) for name in names}) == 1
     if is_series or header.numbered:
         return None

@@ -121,7 +121,8 @@ def assemble(
 
     If it is ``hermitian``, the mirrored entries are conjugated.
     """
-    i, j = (np.where(x.imag, np.nan, x.real) for x in (i, j))
+    if np.iscomplexobj(i) or np.iscomplexobj(j):
+        i, j = (np.where(x.imag, np.nan, x.real) for x in (i, j))
     bad = (
         (i < 1)
         | (i > shape[0])
@@ -136,11 +137,15 @@ def assemble(
             f"entry {k + 1} is at ({i[k]:g}, {j[k]:g}), outside a {shape[0]} × {shape[1]} matrix. "
             "Indices are whole numbers that start at 1."
         )
-    i, j = i.astype(np.int64) - 1, j.astype(np.int64) - 1
+    index: Any = np.int32 if 2 * len(i) < 2**31 else np.int64
+    i, j = i.astype(index) - 1, j.astype(index) - 1
     if mirror:
         if shape[0] != shape[1]:
             raise ValueError(f"it is marked symmetric, but it is {shape[0]} × {shape[1]}.")
-        twice = np.intersect1d((i * shape[0] + j)[i > j], (j * shape[0] + i)[i < j])
+        n, below, above = np.int64(shape[0]), i > j, i < j
+        twice = np.empty(0)
+        if below.any() and above.any():
+            twice = np.intersect1d(i[below] * n + j[below], j[above] * n + i[above])
         if twice.size:
             row, column = (x + 1 for x in divmod(int(twice[0]), shape[0]))
             raise ValueError(
@@ -160,7 +165,6 @@ def assemble(
                 f"it is marked Hermitian, but ({row}, {row}) is not real. "
                 "Mark it symmetric or general."
             )
-        image = mirror * (values[off].conj() if hermitian else values[off])
-        i, j, values = np.r_[i, j[off]], np.r_[j, i[off]], np.r_[values, image]
-    index = np.int32 if len(i) < 2**31 else np.int64
-    return scipy.sparse.coo_array((values, (i.astype(index), j.astype(index))), shape).tocsr()
+        i, j = np.r_[i, j[off]], np.r_[j, i[off]]
+        values = np.r_[values, mirror * (values[off].conj() if hermitian else values[off])]
+    return scipy.sparse.coo_array((values, (i, j)), shape).tocsr()

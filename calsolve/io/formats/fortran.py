@@ -1,5 +1,6 @@
 """Fortran's formatted input of numbers, for formats such as (16I5) and (1P,3(1X,D23.15))."""
 
+import array
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -78,7 +79,7 @@ class Format(NamedTuple):
 
     def read(self, lines: Lines, count: int, what: str) -> Dense:
         """The next ``count`` numbers, which start on a new line."""
-        values: list[float] = []
+        values = array.array("d")  # a quarter of the size of a list
         fields = self.first
         while len(values) < count:
             number, line = next(lines, (0, ""))
@@ -87,9 +88,9 @@ class Format(NamedTuple):
                     f"it ends after {len(values):,} of {count:,} {what}. It is truncated."
                 )
             words = _words(line.rstrip("\n"), fields)[: count - len(values)]
-            values += [fields[k % len(fields)].value(x, number) for k, x in enumerate(words)]
+            values.extend(fields[k % len(fields)].value(x, number) for k, x in enumerate(words))
             fields = self.later
-        return np.array(values)
+        return np.asarray(values)
 
 
 def formats_in(line: str) -> list[Format]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from calsolve.io.formats.contents import Array, Contents, Dense, assemble, joined, require_size
 from calsolve.io.formats.fortran import Format, Lines, formats_in
+from calsolve.io.formats.text import numbered_lines
 
 _TYPE = re.compile(r"\s*([rcpiq][suhzr][ae])\s+(\d{1,30})\s+(\d{1,30})\s+(\d{1,30})\b", re.I | re.A)
 _MIRRORS = {"S": 1, "H": 1, "Z": -1, "U": 0, "R": 0}
@@ -21,7 +22,7 @@ def is_header(text: str) -> bool:
 
 def read(text: str) -> Contents:
     """The matrix as A, and its right-hand sides, if it has any, as b."""
-    lines = ((i, line) for i, line in enumerate(re.findall(r".*\n|.+", text), 1) if line.strip())
+    lines = numbered_lines(text)
     cards: list[str] = []
     while not cards or not (header := _TYPE.match(cards[-1])) or len(cards) < 2:
         cards.append(next(lines)[1])

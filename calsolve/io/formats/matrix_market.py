@@ -39,24 +39,22 @@ def read(text: str, first_line: int = 1) -> Array:
     ):
         raise ValueError(f"the line of sizes must hold {expected} whole numbers, not {sizes[:6]}.")
     rows, columns = int(sizes[0]), int(sizes[1]) if indices == 2 else 1
-    body, line, mirror = (
-        text[header.end() :],
-        text.count("\n", 0, header.end()) + first_line,
-        _MIRRORS[symmetry],
-    )
+    start = header.end()
+    line = text.count("\n", 0, start) + first_line
+    mirror = _MIRRORS[symmetry]
 
     shape, hermitian, parts = (rows, columns), symmetry == "hermitian", 1 + (field == "complex")
     if form == "coordinate":
         require_size(rows, columns, int(sizes[-1]))
-        table = entries(body, line, int(sizes[-1]), indices + parts * (field != "pattern"))
-        ones = np.ones(len(table))
+        table = entries(text[start:], line, int(sizes[-1]), indices + parts * (field != "pattern"))
+        ones = np.broadcast_to(1.0, len(table))
         j = table[:, 1] if indices == 2 else ones
         values = ones if field == "pattern" else joined(table[:, indices:])
         return assemble(shape, table[:, 0], j, values, mirror, hermitian)
     require_size(rows, columns, rows * columns)
     if not mirror:
-        return joined(entries(body, line, rows * columns, parts)).reshape(columns, rows).T
-    values = joined(entries(body, line, rows * (rows + mirror) // 2, parts))
+        return joined(entries(text[start:], line, rows * columns, parts)).reshape(columns, rows).T
+    values = joined(entries(text[start:], line, rows * (rows + mirror) // 2, parts))
     column, row = np.triu_indices(rows, mirror < 0)
     return assemble(shape, row + 1, column + 1, values, mirror, hermitian).toarray()
 

@@ -11,13 +11,14 @@ from calsolve.io.formats.contents import (
     assemble,
     require_size,
 )
-from calsolve.io.formats.text import entries
+from calsolve.io.formats.text import blocks, entries
 
 _START = r"^[ \t]*[#%] name: *(\S+)\s*^[ \t]*[#%] type: *(?:global )?(.*\S)"
 _VARIABLE = re.compile(_START, re.M | re.I)
 _HEADER = re.compile(
     rf"{_START}(?:(?<=scalar)|\s*[#%] (?:rows|nnz|ndims|base|elements|size)\b)", re.M | re.I
 )
+_PAIR = re.compile(r"\(([^,()]+),([^,()]+)\)")
 _SIZE = re.compile(r"^[ \t]*[#%] (\w+): *([0-9]{1,30})[ \t]*$", re.M)
 
 
@@ -36,13 +37,13 @@ def read(text: str) -> Contents:
         except ValueError as error:
             raise ValueError(f"in the variable {start[1]}, {error}") from None
         if array is not None:
-            arrays.append((start[1], array))
+            arrays.append((start[1], array.astype(bool) if "bool" in start[2] else array))
     return Contents.of(arrays)
 
 
 def _array(kind: str, body: str, line: int) -> Array | None:
     if "complex" in kind:
-        body = re.sub(r"\(([^,()]+),(-?)([^,()]+)\)", lambda x: f"{x[1]}{x[2] or '+'}{x[3]}j", body)
+        body = "".join(_PAIR.sub(r"\1+\2j", block) for block in blocks(body))
     if kind.endswith("scalar") or kind == "bool":
         return entries(body, line, 1, 1)
     if kind.endswith("range"):

@@ -1,11 +1,12 @@
 """What PETSc's MatView and VecView print by default. Their MATLAB form is a script."""
 
+import array
 import re
 
 import numpy as np
 
-from calsolve.io.formats.contents import Array, Contents, assemble, require_size
-from calsolve.io.formats.text import entries, number, without_blanks_in_numbers
+from calsolve.io.formats.contents import Array, Contents, assemble, joined, require_size
+from calsolve.io.formats.text import entries, number, numbered_lines, without_blanks_in_numbers
 
 _OBJECT = re.compile(r"^[ \t]*(Mat|Vec)(?:rix|tor)? Object:(.*)$", re.M)
 _NAME = re.compile(r"\s*(?:\(\w*\)\s*)?([A-Za-z_]\w*)")
@@ -27,9 +28,10 @@ def read(text: str) -> Contents:
         return Contents({"": _sparse(text, 1, symmetric=False)})
     arrays = []
     for start, stop in zip(starts, [*(x.start() for x in starts[1:]), len(text)], strict=True):
-        body, line = text[start.end() : stop], text.count("\n", 0, start.end()) + 1
+        line = text.count("\n", 0, start.end()) + 1
         name = _NAME.match(start[2])
-        arrays.append((name[1] if name else start[1], _array(start[1], body, line)))
+        values = _array(start[1], text[start.end() : stop], line)
+        arrays.append((name[1] if name else start[1], values))
     return Contents.of(arrays)
 
 
@@ -43,24 +45,30 @@ def _array(kind: str, body: str, line: int) -> Array:
 
 def _sparse(body: str, first_line: int, symmetric: bool) -> Array:
     """Lines such as "row 0: (0, 4.) (1, -1.)". A symmetric type prints its upper triangle."""
-    found: list[tuple[int, int, complex]] = []
+    places, parts = array.array("q"), array.array("d")  # far smaller than lists
+    is_complex = False
     rows = 0
-    for line, text in enumerate(body.split("\n"), first_line):
-        if not text.strip():
-            continue
+    for line, text in numbered_lines(body, first_line):
         row = _ROW.fullmatch(text)
         if row is None or int(row[1]) != rows:
             raise ValueError(f"line {line} is not a whole line such as 'row {rows}: (0, 1.5)'.")
         rows += 1
-        pairs = re.findall(r"\((\d+), *([^)]+)\)", row[2])
-        found += [(rows, int(j) + 1, number(value, line)) for j, value in pairs]
-    table = np.reshape(found, (-1, 3))
-    i, j, values = (table[table[:, 0] <= table[:, 1]] if symmetric else table).T
+        for column, token in re.findall(r"\((\d+), *([^)]+)\)", row[2]):
+            value = number(token, line)
+            places.extend((rows, int(column) + 1))
+            parts.extend((value.real, value.imag))
+            is_complex |= isinstance(value, complex)
+    i, j = np.reshape(places, (-1, 2)).T
+    values = joined(np.reshape(parts, (-1, 2))[:, : 2 if is_complex else 1])
+    values = np.ascontiguousarray(values)
+    del parts
+    if symmetric:
+        i, j, values = (x[i <= j] for x in (i, j, values))
     if symmetric and values[i != j].imag.any():
         raise ValueError(
             "it holds one triangle of a complex matrix, and does not say whether that is symmetric "
             "or Hermitian. Convert it to the type aij before you print it."
         )
-    columns = int(j.real.max(initial=rows))
+    columns = int(j.max(initial=rows))
     require_size(rows, columns, len(values))
     return assemble((rows, columns), i, j, values, int(symmetric))

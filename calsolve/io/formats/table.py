@@ -1,32 +1,101 @@
 """CSV and plain text: one row of numbers per line."""
 
-import contextlib
 import csv
-import io
+import itertools
 import re
 
 import numpy as np
 
 from calsolve.io.formats.contents import Contents, Header
-from calsolve.io.formats.text import decimal_mark, number, to_float, without_blanks_in_numbers
+from calsolve.io.formats.text import (
+    decimal_mark,
+    number,
+    parse_regular,
+    require_memory_by_line,
+    to_float,
+    without_blanks_in_numbers,
+)
 
 Rows = list[tuple[int, list[str]]]
 Names = dict[int, str | None]
 
 _STARTS_AS_NUMBER = re.compile(r"[(\[]?[-+]?[.,]?\d|\(?[-+][ij]\)?$|\+$")
 """A lone sign or imaginary unit counts too, so that it is reported and not dropped as a note."""
+_IMAGINARY_PART = re.compile(
+    r"\(?(?:[-+] *(?i:%?[ij]|im|sqrt\(-1\))[ *·×(]*[-+]?[.,]?\d"
+    r"|(?i:%?[ij]|im) *[*·×] *[-+]?[.,]?\d|[ij][-+]?\d*[.,]\d|∠)"
+)
+"""Forms such as +j2, I*2, j2.0 and ∠30, which must not be dropped as words. J2 may be a label."""
 _MISSING = re.compile(r"n/?a|#n/a|null|none|missing|#[a-z/0]+[!?]|[-?.]+", re.I)
 _QUOTED_ROW_NUMBER = re.compile(r'\s*"\d+"[\s,;]+[^"]*')
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([ed][+-]?\d+)?|[ed][+-]?\d+)?", re.I)
 
+_SAMPLE_LINES = 5
+_NUMBER_LINE = re.compile(r'^[ \t"(]*[-+]?[.,]?\d', re.M)
+_NOT_WHOLE = re.compile(r'\n *+"?+\d*+[^\d\s",;|].*')
+_TELLING_LINES = (
+    _NOT_WHOLE,  # the first cell is not written with digits alone
+    re.compile(r'\n *+"?+\d*+,.*'),  # or it may have a decimal comma
+    re.compile(r'\n(?! *"\d+"[ \t,;][^"\n]*$).*\d.*', re.M),  # it is not R's quoted row number
+    re.compile(r"\n[^\n.]*+\..*"),  # the line has a point
+    re.compile(r"\n[^\n,]*+,.*"),  # the line has a comma
+)
+"""Kinds of line of which a single one can change how a whole table is read."""
+
 
 def read(text: str) -> Contents:
     """The numbers, shaped (rows, columns), and their header. Other columns are dropped."""
-    if re.search(r"[0-9]", text) and not re.search(r"[^0-9.eE+\-\n ]", text):
-        with contextlib.suppress(ValueError):  # the slow way names the line
-            array = np.loadtxt(io.StringIO(text), ndmin=2)
-            whole = not re.search(r"^ *\d*[^\d\s]", text, re.M)
-            return Contents({"": array}, Header(dict.fromkeys(range(array.shape[1])), whole))
+    return _read_bare(text) or _read_below_header(text) or _read_by_line(text)[0]
+
+
+def _read_bare(text: str) -> Contents | None:
+    """A table of real numbers between blanks or commas, if the text holds nothing else."""
+    first = re.match(r"\s*([-+.\d].*)", text)
+    if not first or re.search(r"[^0-9.eE+\-\n, ]", text):
+        return None
+    delimiter = "," if "," in first[1] else None
+    if delimiter and _DECIMAL_COMMA.fullmatch(first[1].strip()):
+        return None
+    array = parse_regular(text, delimiter=delimiter)
+    if array is None:
+        return None
+    whole = not _NOT_WHOLE.match(f"\n{first[1]}") and not _NOT_WHOLE.search(text)
+    return Contents({"": array}, Header(dict.fromkeys(range(array.shape[1])), whole))
+
+
+def _read_below_header(text: str) -> Contents | None:
+    """A long table whose lines below the header hold only numbers, or else ``None``.
+
+    The first lines, and one telling line of each kind, are read one by one to learn the header,
+    the delimiter and the decimal mark. NumPy then parses all of them.
+    """
+    top = list(itertools.islice(_NUMBER_LINE.finditer(text), _SAMPLE_LINES + 1))
+    if len(top) <= _SAMPLE_LINES:
+        return None
+    stop = top[-1].start() - 1
+    telling = (pattern.search(text, stop) for pattern in _TELLING_LINES)
+    sample = text[:stop] + "".join(match[0] for match in telling if match)
+    try:
+        (_, header), delimiter, mark = _read_by_line(sample)
+    except ValueError:
+        return None
+    assert header is not None
+    start = 0
+    for _ in header.above:
+        start = text.index("\n", start) + 1
+    if delimiter not in (None, ",", ";", "|", "\t"):
+        return None
+    if delimiter != "\t" and text.find("\t", start) >= 0:
+        return None
+    array = parse_regular(text, start, delimiter, mark, quote='"')
+    if array is None or list(header.names) != list(range(array.shape[1])):
+        return None
+    return Contents({"": array}, header)
+
+
+def _read_by_line(text: str) -> tuple[Contents, str | None, str]:
+    """Any table, with its delimiter and its decimal mark. This is slow, but names a faulty line."""
+    require_memory_by_line(text)
     text = without_blanks_in_numbers(text)
     numbered = enumerate(text.split("\n"), 1)
     lines = [(i, line) for i, line in numbered if not _is_blank(line) and not _is_comment(line)]
@@ -51,7 +120,7 @@ def read(text: str) -> Contents:
                 f"line {i} has {len(cells)} values, but line {rows[0][0]} has {len(table[0])}."
             )
     whole = all(cells[0].isdigit() for _, cells in rows)
-    return Contents({"": np.array(table)}, Header(names, whole, above=above))
+    return Contents({"": np.array(table)}, Header(names, whole, above=above)), delimiter, mark
 
 
 def _names_in_comment(line: str, names: Names) -> Names:
@@ -119,7 +188,9 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _looks_numeric(cell: str) -> bool:
     """Whether a cell is a number, or a mistyped one."""
-    return bool(_STARTS_AS_NUMBER.match(cell)) or to_float(cell) is not None
+    if _STARTS_AS_NUMBER.match(cell) or _IMAGINARY_PART.match(cell):
+        return True
+    return to_float(cell) is not None
 
 
 def _is_word(cell: str) -> bool:
@@ -175,5 +246,7 @@ def _holds_values(body: Rows, k: int) -> bool:
     column = [cells[k] for _, cells in body if k < len(cells)]
     if any(map(_looks_numeric, column)):
         return True
+    if k and set(column) in ({"i"}, {"j"}, {"im"}):
+        return True  # the unit of the imaginary parts before it, which must be reported
     is_gap_in_lone_row = len(body) == 1 and any(body[0][1][:k])
     return not any(map(_is_word, column)) and (any(column) or is_gap_in_lone_row)

@@ -1,14 +1,15 @@
 """Text as people save it, and numbers as they write them."""
 
 import codecs
-import io
+import itertools
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from calsolve.io.formats.contents import Dense
+from calsolve.linalg.checks import memory_limit
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,6 +25,8 @@ _COMPLEX = re.compile(
     r"\(?(?:(.*[\d.nf])(?=[+-]))??([+-]?[\d.]+(?:[ed][+-]?\d+)?)[ij]\)?", re.I | re.A
 )
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.I)
+_SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) *(?:\+ +(-)|([+-]) +)([\d.]+(?:[eE][+-]?\d+)?) ?[ij]\b")
+_BLOCK = 2**16
 
 
 def _grouped(separator: str) -> re.Pattern[str]:
@@ -67,20 +70,36 @@ def to_float(token: str, mark: str = ".") -> float | None:
     return float(token) if _NOT_FINITE.fullmatch(token) else None
 
 
+def blocks(text: str, start: int = 0) -> Iterator[str]:
+    """The text in pieces of whole lines, so that it can be rewritten without a copy of it all."""
+    while start < len(text):
+        stop = text.find("\n", start + _BLOCK) + 1 or len(text)
+        yield text[start:stop]
+        start = stop
+
+
+def numbered_lines(text: str, first_line: int = 1) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, one at a time, each with its number and its line end."""
+    lines = enumerate((match[0] for match in re.finditer(r".*\n|.+", text)), first_line)
+    return ((index, line) for index, line in lines if line.strip())
+
+
 def without_blanks_in_numbers(text: str) -> str:
-    """Text in which a complex number such as "4. + 2. i" is one word."""
-    return re.sub(r"(?<=[\d.]) *([+-]) +([\d.]+(?:[eE][+-]?\d+)?) ?[ij]\b", r"\1\2i", text)
+    """Text in which a complex number such as "4. + 2. i" or "4. + -2.i" is one word."""
+    if "+ " not in text and "- " not in text:
+        return text
+    return "".join(_SPACED_IMAGINARY.sub(r"\1\2\3i", block) for block in blocks(text))
 
 
 def number(token: str, line: int, mark: str = ".") -> complex:
     """The value of a token such as 1.5 or 1.5-2j, or an error that names it and its line."""
     value: complex | None = to_float(token, mark)
-    if value is None and (parts := _COMPLEX.fullmatch(token)):
+    if value is None and (parts := _COMPLEX.fullmatch(token.replace("+-", "-"))):
         real, imaginary = to_float(parts[1] or "0", mark), to_float(parts[2], mark)
         value = None if real is None or imaginary is None else complex(real, imaginary)
     if value is None:
         what = (
-            f"{token[:40]!r} is not a real number, nor a complex one"
+            f"{token[:40]!r} is not a real number, nor a complex one such as 1.5-2j"
             if token
             else "a value is missing"
         )
@@ -109,14 +128,70 @@ def decimal_mark(tokens: Iterable[tuple[int, str]], *, expect_comma: bool = Fals
     return "," if doubtful else "."
 
 
+def parse_regular(
+    text: str,
+    start: int = 0,
+    delimiter: str | None = None,
+    mark: str = ".",
+    *,
+    comments: bool = False,
+    quote: str | None = None,
+) -> Dense | None:
+    """The lines from ``start`` on, by NumPy's parser, if all hold equally many numbers and no more.
+
+    Otherwise the result is ``None``. A ``delimiter`` of ``None`` stands for blanks, ``mark`` is the
+    decimal mark, and with ``comments`` a line ends at # or %.
+    """
+
+    def lines(block: str, dtype: type) -> list[str]:
+        if comments:
+            block = block.replace("#", "%")
+        if dtype is complex:
+            if " i" in block or " j" in block:
+                block = without_blanks_in_numbers(block)
+            block = block.replace(" + ", "+").replace(" - ", "-").replace("i", "j")
+            if block.count("(") != block.count("j)"):
+                raise ValueError("NumPy reads (2) as 2, but a spreadsheet may mean −2.")
+        if delimiter:
+            block = block.replace(f"{delimiter}\n", "\n")
+        return block.replace(mark, ".").replace("D", "e").replace("d", "e").split("\n")
+
+    if mark == "," and (delimiter == "," or text.find(".", start) >= 0):
+        return None
+    for dtype in (float, complex):
+        rows = itertools.chain.from_iterable(lines(block, dtype) for block in blocks(text, start))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # that there are none
+                comment = "%" if comments else None
+                table: Dense = np.loadtxt(
+                    rows, dtype, comments=comment, delimiter=delimiter, quotechar=quote, ndmin=2
+                )
+            return table
+        except ValueError:
+            if not re.compile(r"[ij](?<=[\d. ].)\b").search(text, start):
+                break
+    return None
+
+
+def require_memory_by_line(text: str) -> None:
+    """Refuse text whose lines and cells, as Python objects, would take over half of memory."""
+    lines = text.count("\n")
+    cells = lines + sum(len(re.findall(r"[,;|\t] *| +", block)) for block in blocks(text))
+    needed = 4 * len(text) + 600 * lines + 150 * cells
+    if needed > (limit := memory_limit()) / 2:
+        raise ValueError(
+            f"its lines are irregular, and reading them one by one needs {needed / 1e9:,.1f} GB of "
+            f"the {limit / 1e9:,.1f} GB that this process has. Below any header, write equally "
+            "many numbers on each line and nothing else, or save it as .npy or .npz."
+        )
+
+
 def entries(body: str, first_line: int, count: int | None, width: int) -> Dense:
     """Lines of numbers between blanks, shaped (count, width). ``None`` allows any count."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that there are none
-            table = np.loadtxt(io.StringIO(body.replace("#", "%")), comments="%", ndmin=2)
-    except ValueError:
-        table = None
+    table = parse_regular(body, comments=True)
+    if table is not None and width == 1:
+        table = table.reshape(-1, 1)
     if table is None or table.shape[1] != width:
         table = _entries_by_line(body, first_line, width)
     if count is not None and len(table) != count:
@@ -126,7 +201,8 @@ def entries(body: str, first_line: int, count: int | None, width: int) -> Dense:
 
 
 def _entries_by_line(body: str, first_line: int, width: int) -> Dense:
-    """The slow way, which takes D exponents and decimal commas, and names a faulty line."""
+    """The slow way, which takes decimal commas, and names a faulty line."""
+    require_memory_by_line(body)
     split = (re.split("[%#]", line)[0].split() for line in body.split("\n"))
     lines = [(line, tokens) for line, tokens in enumerate(split, first_line) if tokens]
     for line, tokens in lines:

@@ -21,10 +21,11 @@ def could_be_matrix(table: Dense) -> bool:
     if not has_indices(table):
         return False
     entries = table[has_sizes(table) :]
-    i, j = entries[entries[:, 2] != 0, :2].T
+    stored = entries[:, 2] != 0
     low, high = min(entries[:, :2].min(), 1), table[:, :2].max()
     high -= has_sizes(table) and low == 0
-    return bool(len(np.unique(i)) == len(np.unique(j)) == high - low + 1 > 1)
+    rows, columns = (len(np.unique(entries[stored, k])) for k in (0, 1))
+    return bool(rows == columns == high - low + 1 > 1)
 
 
 def rivals_dense(table: Dense) -> bool:
