@@ -10,11 +10,10 @@ import scipy.sparse
 
 from calsolve.linalg import checks
 from calsolve.linalg.norms import FORMULAS, Norm
-from calsolve.linalg.operators.convert import convert
+from calsolve.linalg.operators.convert import convert, from_saved
 from calsolve.linalg.operators.fingerprint import Fingerprint
 from calsolve.linalg.operators.matrix import Matrix, Role
 from calsolve.linalg.operators.rectangular import as_outputs
-from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.tracing import concrete_unless, confirmed, require_concrete
 from calsolve.linalg.types import Entries, MatrixLike, NormLike
 
@@ -84,7 +83,9 @@ class NormSpec:
                 f"{role.value} was an operator, and a file holds no code. Pass it again: "
                 f"load(path, {_ARGUMENTS[role]})."
             )
-        return Matrix(Stored(self.entries), self.entries, role=role)
+        if role is Role.OUTPUTS:
+            return as_outputs(self.entries, None)
+        return from_saved(self.entries, role, symmetric=True)
 
     def on(self, A: Matrix) -> Norm:
         """The norm for systems with the matrix A."""
@@ -112,7 +113,8 @@ class NormSpec:
                 f"This calibration was made for the norm {self.label}, but you ask for another "
                 f"norm: {other.label}. {remedy}"
             )
-        own, matrix = self.fingerprint, other.matrix
+        own = self.fingerprint
+        matrix = other.matrix
         if own is None or matrix is None:
             return
         if len(own.product) != matrix.operator.shape[0] or not confirmed(matrix.matches(own)):
@@ -122,7 +124,8 @@ class NormSpec:
             )
 
 
-EUCLIDEAN, ENERGY = NormSpec("euclidean"), NormSpec("energy")
+EUCLIDEAN = NormSpec("euclidean")
+ENERGY = NormSpec("energy")
 
 
 def as_norm_matrix(M: Any, n: int | None) -> Matrix:
@@ -139,6 +142,8 @@ def as_norm_matrix(M: Any, n: int | None) -> Matrix:
         )
     matrix = convert(M, Role.NORM, n)
     _require_usable(matrix, n)
+    if matrix.is_complex:
+        raise TypeError("M is complex, and norm=M must be real. If M = BᴴB, pass outputs=B.")
     matrix.require_symmetric("norm=M", "If it was assembled with boundary rows, condense them.")
     if matrix.diagonal is not None and (least := matrix.diagonal.min()) <= 0:
         i = matrix.diagonal.argmin()
@@ -160,8 +165,6 @@ def _outputs(B: Any, n: int | None) -> Matrix:
 
 def _require_usable(matrix: Matrix, n: int | None) -> None:
     require_concrete(matrix.operator, _TRACED)
-    if matrix.is_complex:
-        raise TypeError(f"{matrix.name} is complex, and the matrix of a norm must be real.")
     if n is not None:
         _require_width(matrix, n)
 

@@ -4,8 +4,8 @@ from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.compiling import product
 from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.pytree import Node, static
-from calsolve.linalg.tracing import is_traced
-from calsolve.linalg.vectors import Values, energy_norm, norm
+from calsolve.linalg.tracing import is_traced, xp
+from calsolve.linalg.vectors import Values, energy_norm, is_complex, norm
 
 FORMULAS = {
     "euclidean": "‖e‖",
@@ -30,4 +30,6 @@ class Norm(Node):
         if self.name == "energy" and not is_traced(x):
             Tally.add(x.size // len(x))
         image = product(self.operator, x)
-        return norm(image) if self.name == "outputs" else energy_norm(x, image)
+        if self.name != "outputs":
+            return energy_norm(x, image)
+        return norm(xp.concatenate([image.real, image.imag]) if is_complex(image) else image)

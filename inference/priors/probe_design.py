@@ -1,7 +1,7 @@
 """The right-hand sides z of the probes for each norm, and how accurately they must be solved for.
 
 If Aᵀy = z − ρ, then yᵀr = zᵀe − ρᵀe. For z ~ N(0, C) the first term is N(0, eᵀCe), so C sets the
-norm: I, A, M or BᵀB. The second term must be small beside that norm, whatever e is.
+norm: I, A, M or BᴴB. The second term must be small beside that norm, whatever e is.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 
 from calsolve.inference import seeds
 from calsolve.inference.seeds import Seed
+from calsolve.linalg import checks
 from calsolve.linalg.methods.adjoint import AIM, Accuracy
 from calsolve.linalg.methods.square_root import SquareRoot
 from calsolve.linalg.norm_spec import NormSpec
@@ -63,20 +64,37 @@ class ProbeDesign(NamedTuple):
     def of(spec: NormSpec, A: Matrix, k: int, seed: Seed) -> "ProbeDesign":
         """Draw for k probes in this norm. They are complex if A is."""
         spec.on(A)  # which refuses an A that does not suit the norm
-        limit, own = tolerance(k * (1 + A.is_complex)), A if spec.name == "energy" else spec.matrix
-        rows = A.n if own is None else own.operator.shape[0]
-        g = seeds.probe_vectors(seed, "probes", (rows, k), A.is_complex)
-        if own is None:
-            return ProbeDesign(A.project(g), Accuracy(limit, limit))
-        if spec.name == "outputs":
-            require_concrete(
-                (A.operator, seed),
-                "Probes for outputs need a concrete A and seed. Calibrate outside jit, vmap "
-                "and grad.",
-            )
-            z = own.adjoint_times(g)
+        limit = tolerance(2 * k if A.is_complex else k)
+        own = A if spec.name == "energy" else spec.matrix
+        if own is not None and spec.name == "outputs":
+            z = _for_outputs(own, A, k, seed)
             gain = float(norm(norm(z))) / np.sqrt(z.size)
             return ProbeDesign(A.project(z), accuracy_for_outputs(gain, limit))
+        g = seeds.probe_vectors(seed, "probes", (A.n, k), A.is_complex)
+        if own is None:
+            return ProbeDesign(A.project(g), Accuracy(limit, limit))
         root = SquareRoot.of(own)
-        z, weights = root.colour(g, ROOT_SHARE * limit), root.dual_weights
-        return ProbeDesign(A.project(z), Accuracy(limit, limit, weights))
+        z = root.colour(g, ROOT_SHARE * limit)
+        return ProbeDesign(A.project(z), Accuracy(limit, limit, root.dual_weights))
+
+
+def _for_outputs(B: Matrix, A: Matrix, k: int, seed: Seed) -> Values:
+    """z = Bᴴg for a normal g, which is circular if A or B is complex.
+
+    The two parts of zᴴe = gᴴBe are then independent and N(0, ‖Be‖²), whether e is real or complex.
+    For a real A, each part of z is a probe of its own. Probe i holds a real part and probe
+    i + k // 2 its imaginary part, which is how real probes are paired to read a complex error.
+    """
+    require_concrete(
+        (A.operator, seed),
+        "Probes for outputs need a concrete A and seed. Calibrate outside jit, vmap and grad.",
+    )
+    rows = B.operator.shape[0]
+    checks.require_memory(
+        rows * k, f"Drawing {k:,} probes for {rows:,} outputs", "Lower k, or use fewer outputs."
+    )
+    if A.is_complex or not B.is_complex:
+        return B.adjoint_times(seeds.probe_vectors(seed, "probes", (rows, k), A.is_complex))
+    pairs = k // 2
+    z = B.adjoint_times(seeds.probe_vectors(seed, "probes", (rows, k - pairs), True))
+    return np.hstack([z[:, :pairs].real, z[:, :pairs].imag, z[:, pairs:].real])

@@ -18,7 +18,8 @@ from calsolve.linalg.methods.solver import Solver
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators import factor, scaling
 from calsolve.linalg.operators.base import Composition, Operator
-from calsolve.linalg.operators.combined import between
+from calsolve.linalg.operators.combined import Conjugated, between
+from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.operators.matrix import Matrix, Tally, diagonal_matrix
 from calsolve.linalg.operators.stored import Stored, preferred_backend
 from calsolve.linalg.tracing import is_traced
@@ -57,7 +58,8 @@ def _own_scaling(matrix: Matrix) -> Matrix | None:
     Jacobi's does harm where the diagonal is weak: on a saddle-point system it divides by the
     regularisation, and no short recurrence then converges.
     """
-    diagonal, sizes = matrix.diagonal, matrix.original.row_sizes
+    diagonal = matrix.diagonal
+    sizes = matrix.original.row_sizes
     if diagonal is None:
         uneven = matrix.may_be_uneven and sizes.all()
         return diagonal_matrix(divide(1.0, sizes, sizes > 0)) if uneven else None
@@ -70,6 +72,21 @@ def _own_scaling(matrix: Matrix) -> Matrix | None:
     return diagonal_matrix(np.copysign(balanced, diagonal.real) if matrix.asymmetry else balanced)
 
 
+def _in_place_of_adjoint(matrix: Matrix, M: Matrix) -> Operator:
+    """A preconditioner for Aᴴ, from one for A that has no adjoint.
+
+    If A is nearly Hermitian, M itself serves. If it is nearer to Aᵀ, as for damped waves, then
+    Aᴴy = z is about A conj(y) = conj(z), and M serves for that system.
+    """
+    if not matrix.is_complex:
+        return M.operator
+    u = fixed_vector(matrix.n, 1)
+    forward, backward = matrix.times(u), matrix.adjoint_times(u)
+    if norm(backward - forward.conj()) < norm(backward - forward):
+        return Conjugated(M.operator)
+    return M.operator
+
+
 def _attempts(matrix: Matrix, At: Operator, M: Matrix | None) -> Iterator[Solver]:
     """Solvers to try in turn. Any will do, since the residual is verified.
 
@@ -77,7 +94,7 @@ def _attempts(matrix: Matrix, At: Operator, M: Matrix | None) -> Iterator[Solver
     """
     size = default_size(matrix.n)
     if M is not None and M.adjoint is None:
-        yield GMRES(At, M.operator, size=size)  # M may be near enough to its transpose
+        yield GMRES(At, _in_place_of_adjoint(matrix, M), size=size)
         M = None
     M = M or matrix.once(_own_scaling)
     Mt = M.adjoint if M else None
@@ -133,8 +150,10 @@ def _solve_in_turn(
     if weights is not None and len(weights) == 1:
         y, sizes = _solve_in_turn(matrix, M, weights * z, Accuracy(limit, aim), budget)
         return Adjoint(y / weights, sizes)
-    z, is_rough = accuracy.weighted(z), weights is None and aim == limit
-    y, sizes = np.zeros_like(z), np.asarray(norm(z))
+    z = accuracy.weighted(z)
+    is_rough = weights is None and aim == limit
+    y = np.zeros_like(z)
+    sizes = np.asarray(norm(z))
     for solver in (_weighted(one, weights) for one in _attempts(matrix, At, M)):
         if isinstance(solver, CG) and is_rough and _suits_float32(matrix, z):
             stop = Stop(min(budget, 5 * math.isqrt(matrix.n)), atol=AIM * aim)
@@ -180,7 +199,9 @@ def _solve_with(
     """Solve with the user's solver, and refine while each round halves the residual."""
     matrix.require_adjoint("Verifying the probes", "use a calibration such as 'log_scale'")
     apply = _as_function(solver)
-    y, r, sizes = np.zeros_like(z), z, norm(accuracy.weighted(z))
+    y = np.zeros_like(z)
+    r = z
+    sizes = norm(accuracy.weighted(z))
     while sizes.max() > accuracy.aim:
         step: Values = np.stack(
             [np.array(apply(column.copy()), z.dtype).ravel() for column in r.T], axis=1
@@ -191,7 +212,9 @@ def _solve_with(
         residual = z - matrix.adjoint_times(y + step)
         if not (new := norm(accuracy.weighted(residual))).max() <= sizes.max() / 2:
             break
-        y, r, sizes = y + step, residual, new
+        y = y + step
+        r = residual
+        sizes = new
     return Adjoint(y, sizes)
 
 

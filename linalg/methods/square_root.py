@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -148,11 +148,9 @@ class SquareRoot(NamedTuple):
         return along_rows(self.scale, g) * product(self.S, total)
 
 
-@contextlib.contextmanager
-def _counted(matrix: Matrix) -> Iterator[None]:
-    """Keep products with any matrix but A out of the count."""
-    with contextlib.nullcontext() if matrix.role is Role.SYSTEM else Tally():
-        yield
+def _counted(matrix: Matrix) -> contextlib.AbstractContextManager[object]:
+    """A context that keeps products with any matrix but A out of the count."""
+    return contextlib.nullcontext() if matrix.role is Role.SYSTEM else Tally()
 
 
 def _certified(matrix: Matrix) -> SquareRoot:

@@ -27,7 +27,7 @@ class Operator(Node):
 
     @property
     def is_complex(self) -> bool:
-        """Whether it maps real vectors to complex ones. Such an operator runs on the host alone."""
+        """Whether it maps real vectors to complex ones. If square, it runs on the host alone."""
         return False
 
     def apply(self, x: Values) -> Values:

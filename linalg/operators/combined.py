@@ -18,6 +18,27 @@ def between(weights: Values, op: Operator) -> Operator:
     return Stored(D @ op.entries @ D)
 
 
+class Conjugated(Operator):
+    """The operator whose entries are the complex conjugates of another's."""
+
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.inner.runs_on_host
+
+    @property
+    def is_complex(self) -> bool:
+        return self.inner.is_complex
+
+    def apply(self, x: Values) -> Values:
+        return self.inner.apply(x.conj()).conj()
+
+
 class _PlusIdentity(Operator):
     inner: Operator
     shift: float

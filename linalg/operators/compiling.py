@@ -14,7 +14,7 @@ from calsolve.linalg.deferred import Array, jax, require_jax
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.host import lend
 from calsolve.linalg.tracing import concrete_unless, is_traced, on_host
-from calsolve.linalg.vectors import Values
+from calsolve.linalg.vectors import Values, by_parts
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -61,4 +61,4 @@ def product(op: Operator, x: Values) -> Values:
     """``op @ x``, without JAX if both allow it. It is a NumPy array unless something is traced."""
     if op.runs_on_host and not is_traced(x):
         return op.apply(np.asarray(x))
-    return on_host(multiply(op, x))
+    return by_parts(lambda part: on_host(multiply(op, part)), x)

@@ -45,7 +45,8 @@ def _solve(lu: Any, trans: str, x: Values) -> Values:
     try:
         return np.asarray(lu.solve(x, trans))
     except TypeError:  # a single-precision factor takes nothing else, and has less range
-        unit, single = magnitude(x), np.complex64 if is_complex(x) else np.float32
+        unit = magnitude(x)
+        single = np.complex64 if is_complex(x) else np.float32
         return unit * np.asarray(lu.solve((x / unit).astype(single), trans), x.dtype)
 
 

@@ -42,9 +42,15 @@ class Witness(NamedTuple):
 
 def fixed_vector(n: int, which: int) -> Floats:
     """A fixed, irregular vector. Saved fingerprints depend on it, so it uses no generator."""
-    i = np.arange(1, n + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15 + 2 * which)
-    i = (i ^ (i >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
-    return np.asarray((i >> np.uint64(11)) / 2.0**52 - 1)
+    i = np.arange(1, n + 1, dtype=np.uint64)
+    i *= np.uint64(0x9E3779B97F4A7C15 + 2 * which)
+    i ^= i >> np.uint64(31)
+    i *= np.uint64(0xBF58476D1CE4E5B9)
+    i >>= np.uint64(11)
+    vector = i.view(np.int64).astype(float)
+    vector /= 2.0**52
+    vector -= 1
+    return vector
 
 
 def digest_of_entries(entries: Entries) -> str:
@@ -56,9 +62,11 @@ def digest_of_entries(entries: Entries) -> str:
         )
         return digest(*(array.astype(dtype, copy=False) for array, dtype in types))
     starts = np.r_[0, np.count_nonzero(entries, axis=1).cumsum()].astype("<i8")
-    state, columns = xxhash.xxh3_128(), np.arange(entries.shape[1], dtype="<i8")
+    state = xxhash.xxh3_128()
+    columns = np.arange(entries.shape[1], dtype="<i8")
     _feed(state, starts.dtype, starts.shape, [starts])
-    size, full = (int(starts[-1]),), starts[-1] == entries.size
+    size = (int(starts[-1]),)
+    full = starts[-1] == entries.size
     for dtype, rows in (("<i8", np.broadcast_to(columns, entries.shape)), (values, entries)):
         kept = rows if full else (row[own != 0] for row, own in zip(rows, entries, strict=True))
         _feed(state, np.dtype(dtype), size, (np.ascontiguousarray(row, dtype) for row in kept))

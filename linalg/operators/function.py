@@ -73,7 +73,8 @@ class Function(Operator):
     def of(function: Callable[[Array], Array], n: int) -> "Function":
         # A fresh lambda, or JAX would answer from an earlier trace of `function`.
         closed = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(np.zeros(n))
-        jaxpr, values = closed.jaxpr, list(closed.consts)
+        jaxpr = closed.jaxpr
+        values = list(closed.consts)
         inputs = list(jaxpr.constvars)
 
         def as_input(atom: Any) -> Any:

@@ -17,7 +17,7 @@ from calsolve.linalg.operators.host import Callback, Host
 from calsolve.linalg.operators.matrix import Matrix, Role, Tally
 from calsolve.linalg.tracing import concrete_unless, is_traced
 from calsolve.linalg.types import VectorFunction
-from calsolve.linalg.vectors import EPS, Values, divide, is_complex, magnitude, norm
+from calsolve.linalg.vectors import EPS, Values, VectorMap, divide, is_complex, magnitude, norm
 
 ROUNDING = 256 * EPS
 """A relative error in a product that is no larger than this is put down to rounding."""
@@ -51,7 +51,8 @@ class MatrixFree(Matrix):
     def _additivity(self) -> tuple[float, bool]:
         """How far A(u − v) is from Au − Av in the worst row, and whether A passes for linear."""
         u, v = fixed_vector(self.n, 1), fixed_vector(self.n, 2)
-        turn = 1j if self.is_complex else 1  # which exposes a function that drops imaginary parts
+        # A turn exposes a function that drops imaginary parts. B is given each part by itself.
+        turn = 1j if self.is_complex and self.role is not Role.OUTPUTS else 1
         Au, Av = self._product, self.times(v)
         defect = np.abs(Au - turn * Av - self.times(u - turn * v))
         worst = self._worst_row(defect, np.abs(Au) + np.abs(Av))
@@ -71,7 +72,7 @@ class MatrixFree(Matrix):
             return
         A = self.name
         remedy = _IF_NOT_LINEAR[self.role]
-        if self.is_complex:
+        if self.is_complex and self.role is Role.SYSTEM:
             remedy += ", and keep the imaginary part of a complex argument"
         raise ValueError(f"{A} is not linear: {A}(u − v) ≠ {A}(u) − {A}(v). {remedy}.")
 
@@ -103,7 +104,7 @@ class MatrixFree(Matrix):
         return min(self._worst_row(defect, products), 1.0)
 
     def has_changed(self) -> bool:
-        if not isinstance(self.operator, Callback):
+        if not self.operator.runs_on_host:  # JAX's functions hold copies of their values
             return False
         change = np.abs(self.times(fixed_vector(self.n, 1)) - self._product)
         if not change.any():
@@ -112,7 +113,7 @@ class MatrixFree(Matrix):
 
 
 class OnHost(MatrixFree):
-    """A square operator that runs outside JAX. Without an adjoint, a Hermitian one is its own."""
+    """A square operator that runs outside JAX."""
 
     def __init__(self, host: Host, n: int, role: Role) -> None:
         product, roundoff = _first_product(host, n, role)
@@ -123,7 +124,23 @@ class OnHost(MatrixFree):
             return
         self.require_linear()
         if not self._has_rmatvec():
-            host.rmatvec = None if self.asymmetry else host.matvec
+            host.rmatvec = self._rmatvec_by_symmetry()
+
+    def _rmatvec_by_symmetry(self) -> VectorMap | None:
+        """The product with Aᴴ, if A equals Aᴴ or Aᵀ."""
+        matvec = self._host.matvec
+        if not self.asymmetry:
+            return matvec
+        if not self.is_complex:
+            return None
+
+        def blend(v: Values) -> Values:
+            """A real operator that is symmetric if both parts of A are, and hardly ever else."""
+            return np.asarray(np.exp(1j) * self.times(v)).real
+
+        if symmetry.in_products(self._symbol, blend, self.row_sizes, self.precision):
+            return None
+        return lambda v: np.conj(matvec(v.conj()))
 
     def _has_rmatvec(self) -> bool:
         try:

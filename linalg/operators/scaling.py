@@ -33,7 +33,8 @@ def equilibrating_diagonal(entries: Entries) -> Values:
     coo = scipy.sparse.coo_array(entries)
     scales = np.ones((2, coo.shape[0]))
     for _ in range(12):
-        scaled, largest = np.abs(coo.data) * scales[0, coo.row] * scales[1, coo.col], 0 * scales
+        scaled = np.abs(coo.data) * scales[0, coo.row] * scales[1, coo.col]
+        largest = np.zeros_like(scales)
         for side, index in zip(largest, coo.coords, strict=True):
             np.maximum.at(side, index, scaled)
         scales /= np.sqrt(np.where(largest > 0, largest, 1.0))

@@ -32,14 +32,15 @@ class Diagonals(Operator):
         return len(self.bands[0]), len(self.bands[0])
 
     def apply(self, x: Values) -> Values:
-        n, before, after = len(x), max(-self.offsets[0], 0), max(self.offsets[-1], 0)
+        n = len(x)
+        before, after = max(-self.offsets[0], 0), max(self.offsets[-1], 0)
         padded = jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
         terms = zip(self.bands, self.offsets, strict=True)
         return jnp.asarray(sum(along_rows(band, x) * padded[before + k :][:n] for band, k in terms))
 
 
 class Bucket(Node):
-    """BucketedRows padded with zeros to one width. Both arrays are shaped (width, rows)."""
+    """Rows padded with zeros to one width. Both arrays are shaped (width, rows)."""
 
     columns: Values
     values: Values
@@ -52,7 +53,7 @@ class Bucket(Node):
 
 
 class BucketedRows(Operator):
-    """BucketedRows grouped by length, so that one long row pads no other.
+    """Rows grouped by length, so that one long row pads no other.
 
     ``order`` puts the buckets' rows back in place. One bucket (the ELL format) needs none.
     """
@@ -103,16 +104,19 @@ def _as_rows(csr: Entries, shares: int) -> BucketedRows:
     buckets = tuple(_bucket(csr, rows, shares) for rows in groups)
     if len(buckets) == 1:
         return BucketedRows(buckets, None, csr.shape)
-    order, start = np.empty(len(lengths), np.uint32), 0
+    order = np.empty(len(lengths), np.uint32)
+    start = 0
     for rows, bucket in zip(groups, buckets, strict=True):
-        order[rows], start = start + np.arange(len(rows)), start + bucket.values.shape[1]
+        order[rows] = start + np.arange(len(rows))
+        start += bucket.values.shape[1]
     return BucketedRows(buckets, order, csr.shape)
 
 
 def _widths(lengths: Values) -> list[int]:
     """The bucket widths that cost least, by dynamic programming over the distinct row lengths."""
     distinct, counts = np.unique(lengths, return_counts=True)
-    below, overhead = np.cumsum([0, *counts]), max(BUCKET_COST, lengths.sum() // 30)
+    below = np.cumsum([0, *counts])
+    overhead = max(BUCKET_COST, lengths.sum() // 30)
     costs: list[int] = [0]
     choices: list[list[int]] = [[]]
     for end, width in enumerate(distinct, 1):

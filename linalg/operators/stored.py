@@ -77,7 +77,8 @@ class Stored(Operator, Concrete):
         return self._real_product(x, absolute=True)
 
     def _real_product(self, x: Values, absolute: bool = False) -> Values:
-        width, (rows, columns) = x.size // len(x), self.shape
+        width = x.size // len(x)
+        rows, columns = self.shape
         suits = self.entries.size >= LARGE and rows == columns and x.ndim <= 2 and width in WIDTHS
         if self.is_complex or not (suits and preferred_backend() == "kernels" and may_compile()):
             return np.asarray((abs(self.entries) if absolute else self.entries) @ x)

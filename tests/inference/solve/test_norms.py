@@ -321,7 +321,7 @@ REFUSED = {
     "square matrix M .* pass outputs=B": {"norm": B},
     "must be 'energy' or": {"norm": "L2"},
     "finite": {"norm": np.full(N, np.nan)},
-    "must be real": {"outputs": 1j * B},
+    "must be real": {"norm": np.eye(B.shape[1], dtype=complex)},
     "all zeros": {"outputs": sp.csr_array((3, N))},
     "wrong size.* Transpose it": {"outputs": B.T},
     "not both": {"outputs": B, "norm": M},
