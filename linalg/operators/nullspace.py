@@ -163,8 +163,11 @@ def _is_rounding(matrix: Matrix, vectors: Values) -> Mask:
     allowed = matrix.magnitudes(np.where(is_zero, 2 * sizes, relative * sizes))
     if is_zero.any():
         # Assembly leaves zeros of A as noise too, as in the block that couples a velocity to the
-        # pressure. That noise is rounding both beside its own row and beside the other terms.
-        terms = xp.minimum(matrix.row_sizes * sizes.max(), matrix.magnitudes(sizes).max())
+        # pressure. In a row where the vectors vanish, that noise barely moves an eigenvalue of a
+        # symmetric A. For any other A it must also be rounding beside its own row.
+        terms = matrix.magnitudes(sizes).max()
+        if matrix.traced or matrix.asymmetry:
+            terms = xp.minimum(terms, matrix.row_sizes * sizes.max())
         allowed = allowed + xp.where(is_zero, relative * terms, 0.0)
     return xp.all(norm(matrix.times(vectors).T) <= allowed)
 

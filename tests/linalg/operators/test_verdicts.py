@@ -150,20 +150,31 @@ def test_a_noisy_operator_is_not_blamed_on_its_transpose():
         solve(noisy, np.ones(N))
 
 
-def saddle_point(noise=0.0, regularisation=0.0):
+def saddle_point(noise=0.0, regularisation=0.0, viscosity=1.0):
     """Velocities and pressures. The first velocity meets the pressure only through ``noise``."""
     gradient = np.eye(N, 8, k=-1) - np.eye(N, 8, k=-2)
     gradient[1, 0], gradient[9, 7] = 0, 0
     gradient[0, :2] = noise
-    A = np.block([[L, gradient], [gradient.T, -regularisation * np.eye(8)]])
+    A = np.block([[viscosity * L, gradient], [gradient.T, -regularisation * np.eye(8)]])
     return scipy.sparse.csr_array(A), np.r_[np.zeros(N), np.ones(8)]
 
 
 @pytest.mark.parametrize("wrap", [lambda A: A, aslinearoperator])
 @pytest.mark.parametrize(
     ("options", "is_exact"),
-    [({"noise": 1e-17}, True), ({"noise": 1e-10}, False), ({"regularisation": 1e-17}, False)],
+    [
+        ({"noise": 1e-17}, True),
+        ({"noise": 1e-17, "viscosity": 1e-6}, True),
+        ({"noise": 1e-10}, False),
+        ({"regularisation": 1e-17}, False),
+    ],
 )
 def test_zeros_that_assembly_left_as_noise(options, is_exact, wrap):
     A, pressure = saddle_point(**options)
     assert deflate(as_system(wrap(A)), pressure).nullspace_is_exact == is_exact
+
+
+def test_a_light_row_of_an_unsymmetric_matrix_is_judged_by_its_own_size():
+    A, pressure = saddle_point(noise=1e-10)
+    rows = scipy.sparse.diags_array(np.r_[1e-8, np.ones(N + 7)])
+    assert not deflate(as_system(rows @ A), pressure).nullspace_is_exact
