@@ -1,8 +1,12 @@
 """A net for unknown faults: random systems, against their solutions to 150 digits.
 
 Each guaranteed bound is at level 1 − 1e-6, with probes of its own. Reused certificates are wrong
-once in 1e5. So correct code fails the quick run, of about 1,100 solves, less than twice in 1,000.
+once in 1e5. So correct code fails the quick run, of about 700 solves, less than twice in 1,000.
 CALSOLVE_EXAMPLES=2000 gives a long run.
+
+A draw that is refused, or gets no finite bound, proves little. So each test also asks that a least
+share of its draws be judged on their accuracy. The draws are independent and seeded, so that share
+changes only when calsolve does.
 """
 
 import os
@@ -14,8 +18,6 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spilu
 
 from calsolve import calibrate, solve
@@ -23,9 +25,8 @@ from calsolve.inference.priors import radau
 from calsolve.linalg.methods.binding import METHODS
 from support import spd, unsymmetric
 
-pytestmark = pytest.mark.usefixtures("backend")
-
 SIZE, SURE = 12, 1 - 1e-6
+EXAMPLES = int(os.environ.get("CALSOLVE_EXAMPLES", "10"))
 EYE = np.eye(SIZE)
 LINE = 2 * EYE - np.eye(SIZE, k=1) - np.eye(SIZE, k=-1)
 
@@ -68,8 +69,10 @@ CONTAINERS = {
     "sparse": sp.csr_array,
     "operator": aslinearoperator,
     "no transpose": lambda A: LinearOperator(A.shape, lambda v: A @ v.astype(A.dtype)),
-    "function": lambda A: lambda v: A @ v.astype(A.dtype),
+    "function": lambda A: lambda v: A @ np.asarray(v, A.dtype),
+    "jax function": lambda A: lambda v: A @ v.astype(A.dtype),
 }
+TRANSPOSABLE = ["dense", "sparse", "operator"]
 PRECONDITIONERS = {
     "none": lambda A: None,
     "diagonal": lambda A: np.diag(1 / np.abs(A.diagonal().astype(float))),
@@ -80,7 +83,7 @@ REFUSALS = "symmetric|transpose|entries|takes no|singular|divides by|interpolati
 
 
 class Setup(NamedTuple):
-    """The choices that compile a program. Several systems share one."""
+    """How to solve. Several systems share one."""
 
     container: str
     dtype: str
@@ -97,26 +100,52 @@ class System(NamedTuple):
     seed: int
 
 
-def one_of(options):
-    return st.sampled_from(list(options))
+SEEDS = range(2**32)
+SETUPS = Setup(
+    [*TRANSPOSABLE, "no transpose", "function"],
+    ["float64", "float64", "float32"],
+    [None, None, None, *METHODS],
+    PRECONDITIONERS,
+    STOPS,
+)
+GENERAL = SETUPS._replace(
+    container=TRANSPOSABLE, method=[None, None, "gmres", "fom", "bicg", "bicgstab"]
+)
+"""The setups that no matrix makes calsolve refuse."""
+SYSTEMS = System(MATRICES, SCALINGS, [3, 10, 30], RIGHT_SIDES, SEEDS)
+DEFINITE = SYSTEMS._replace(
+    matrix=["line", "definite", "diagonal"], scaling=["none", "all", "both", "penalty"]
+)
 
 
-SETUPS = st.builds(
-    Setup,
-    one_of(CONTAINERS),
-    one_of(["float64", "float64", "float32"]),
-    one_of([None, None, None, *METHODS]),
-    one_of(PRECONDITIONERS),
-    one_of(STOPS),
-)
-SYSTEMS = st.builds(
-    System,
-    one_of(MATRICES),
-    one_of(SCALINGS),
-    one_of([3, 10, 30]),
-    one_of(RIGHT_SIDES),
-    st.integers(0, 2**32),
-)
+def pick(rng, options):
+    """One of the options. If they are a ``Setup`` or a ``System``, one for each of its fields."""
+    if isinstance(options, Setup | System):
+        return options._make(pick(rng, field) for field in options)
+    if isinstance(options, dict):
+        options = list(options)
+    return options[rng.integers(len(options))]
+
+
+def sweep(*options, times, least_judged):
+    """Run a test on ``times * EXAMPLES`` draws. It returns whether it judged the accuracy."""
+
+    def decorate(test):
+        def run():
+            rng = np.random.default_rng(0)
+            judged = []
+            for _ in range(times * EXAMPLES):
+                draw = [pick(rng, each) for each in options]
+                try:
+                    judged.append(test(*draw))
+                except Exception as failure:
+                    failure.add_note(f"The draw was {draw}.")
+                    raise
+            assert np.mean(judged) >= least_judged
+
+        return run
+
+    return decorate
 
 
 def exactly(A, b, x):
@@ -132,6 +161,7 @@ def exactly(A, b, x):
 
 
 def check(setup, system, solve=solve):
+    """Assert all that the result claims. Returns whether it claims anything about its accuracy."""
     rng = np.random.default_rng(system.seed)
     sizes = 10 ** rng.uniform(0, system.decades / (3 if setup.dtype == "float32" else 1), SIZE)
     A = SCALINGS[system.scaling](MATRICES[system.matrix](rng), sizes).astype(setup.dtype)
@@ -149,15 +179,15 @@ def check(setup, system, solve=solve):
     except ValueError as refusal:
         with pytest.raises(ValueError, match=f"{REFUSALS}|finite"):
             raise refusal
-        return None
+        return False
     assert np.isfinite(post.mean).all() or not post.status.ok
     if not np.isfinite(post.mean).all():
-        return post
+        return False
     error, residual = exactly(A, b, post.mean)
     if post.guaranteed:
         assert error <= post.error_bound(SURE), post
     if post.status == "converged":
-        rounds = setup.dtype == "float32" and setup.container in ("no transpose", "function")
+        rounds = setup.dtype == "float32" and setup.container not in TRANSPOSABLE
         roundoff = np.finfo("float32" if rounds else float).eps
         rows, x = np.abs(A.astype(float)).sum(axis=1), np.abs(post.mean)
         noise = roundoff * (np.abs(A.astype(float)) @ x + np.abs(b) + rows.min() * x.max())
@@ -168,30 +198,39 @@ def check(setup, system, solve=solve):
         else:
             limit = setup.stop.get("rtol", 1e-5) * np.linalg.norm(b)
             assert np.linalg.norm(residual) <= limit + 10 * np.linalg.norm(noise), post
-    return post
+    return post.status == "converged" or (post.guaranteed and post.error_bound(SURE) < np.inf)
 
 
-@settings(max_examples=int(os.environ.get("CALSOLVE_EXAMPLES", "30")))
-@given(SETUPS, st.lists(SYSTEMS, min_size=10, max_size=10))
-def test_guarantees_hold_and_converged_is_true(setup, systems):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # overflow, in making the system
-        for system in systems:
-            check(setup, system)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # overflow, in making the system
+@sweep(GENERAL, SYSTEMS, times=15, least_judged=0.75)
+def test_guarantees_hold_and_converged_is_true(setup, system):
+    return check(setup, system)
 
 
-DEFINITE = st.builds(
-    System,
-    one_of(["line", "definite", "diagonal"]),
-    one_of(["none", "all", "both", "penalty"]),
-    one_of([3, 10, 30]),
-    one_of(RIGHT_SIDES),
-    st.integers(0, 2**32),
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@sweep(SETUPS, SYSTEMS, times=20, least_judged=0.4)
+def test_a_setup_that_may_not_fit_is_refused_or_right(setup, system):
+    return check(setup, system)
+
+
+@pytest.mark.parametrize(
+    ("setup", "matrices"),
+    [
+        (Setup("sparse", "float32", None, "diagonal", {}), ["line", "helmholtz"]),
+        (Setup("operator", "float64", "bicgstab", "ilu", {"steps": 200}), ["drift", "saddle"]),
+        (Setup("jax function", "float64", None, "none", {"steps": 3}), ["line"]),
+    ],
+    ids=["sparse", "operator", "function"],
 )
+def test_the_same_holds_in_jax(setup, matrices, monkeypatch):
+    """Each setup compiles its own programs, so there are few."""
+    monkeypatch.setenv("CALSOLVE_BACKEND", "jax")
+    for matrix in matrices:
+        for scaling in "none", "both":
+            assert check(setup, System(matrix, scaling, 3, "noise", 0))
 
 
-@settings(max_examples=5 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
-@given(DEFINITE, one_of([None, "jacobi"]), one_of(STOPS))
+@sweep(DEFINITE, [None, "jacobi"], STOPS, times=5, least_judged=0.65)
 def test_radau_holds(system, M, stop):
     rng, seed = np.random.default_rng(system.seed), zlib.crc32(repr((system, M, stop)).encode())
     sizes = 10 ** rng.uniform(0, system.decades, SIZE)
@@ -205,6 +244,7 @@ def test_radau_holds(system, M, stop):
     if post.guaranteed:
         low, high = post.error_interval()
         assert low <= exactly(A, b, post.mean)[0] <= high, post
+    return post.guaranteed and post.error_bound() < np.inf
 
 
 def graded(rng, decades):
@@ -232,46 +272,52 @@ def exactly_in(options, A, b, x):
         return [float(mpmath.sqrt(abs((v.T * G * v)[0]))) for v in (solution - x, solution)]
 
 
-@settings(max_examples=4 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
-@given(
-    one_of(NORMS),
-    one_of(["dense", "sparse", "operator"]),
-    one_of([*STOPS, {"error_rtol": 1e-1}, {"error_rtol": 1e-9}]),
-    st.lists(st.one_of(SYSTEMS, DEFINITE), min_size=3, max_size=3),
+@sweep(
+    NORMS,
+    TRANSPOSABLE,
+    [*STOPS, {"error_rtol": 1e-1}, {"error_rtol": 1e-9}],
+    SYSTEMS,
+    DEFINITE,
+    [False, True],
+    times=12,
+    least_judged=0.55,
 )
-def test_both_ends_hold_in_other_norms(norm, container, stop, systems):
-    for system in systems:
-        rng, seed = seeded_by(norm, container, stop, system)
-        sizes = 10 ** rng.uniform(0, system.decades, SIZE)
-        A = SCALINGS[system.scaling](MATRICES[system.matrix](rng), sizes)
-        b, options = RIGHT_SIDES[system.b](A, rng), NORMS[norm](rng, system.decades)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)
-                post = solve(CONTAINERS[container](A), b, seed=seed, **options, **stop)
-        except ValueError as refusal:
-            assert "energy norm" in str(refusal)  # noqa: PT017
-            continue
-        if not (post.guaranteed or post.status == "converged"):
-            continue
-        error, whole = exactly_in(options, A, b, post.mean)
-        low, high = post.error_interval(SURE)
-        assert low <= error <= high, post
-        if "error_rtol" in stop and post.status == "converged":  # raised to the level SURE
-            assert error * post.error_bound() <= stop["error_rtol"] * (whole + error) * high, post
+def test_both_ends_hold_in_other_norms(norm, container, stop, general, definite, is_definite):
+    system = definite if is_definite else general
+    rng, seed = seeded_by(norm, container, stop, system)
+    sizes = 10 ** rng.uniform(0, system.decades, SIZE)
+    A = SCALINGS[system.scaling](MATRICES[system.matrix](rng), sizes)
+    b = RIGHT_SIDES[system.b](A, rng)
+    options = NORMS[norm](rng, system.decades)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            post = solve(CONTAINERS[container](A), b, seed=seed, **options, **stop)
+    except ValueError as refusal:
+        assert "energy norm" in str(refusal)  # noqa: PT017
+        return False
+    if not (post.guaranteed or post.status == "converged"):
+        return False
+    error, whole = exactly_in(options, A, b, post.mean)
+    low, high = post.error_interval(SURE)
+    assert low <= error <= high, post
+    if "error_rtol" in stop and post.status == "converged":  # raised to the level SURE
+        assert error * post.error_bound() <= stop["error_rtol"] * (whole + error) * high, post
+    return high < np.inf
 
 
 def seeded_by(*draw):
     return np.random.default_rng(seed := zlib.crc32(repr(draw).encode())), seed
 
 
-@settings(max_examples=3 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
-@given(
-    one_of(["dense", "sparse", "operator"]),
-    one_of([0, 0, 1e-7, 1e-10, 1e-13]),
-    one_of([None, "minres", "gmres", "bicgstab"]),
-    one_of(STOPS),
-    st.integers(0, 2**32),
+@sweep(
+    TRANSPOSABLE,
+    [0, 0, 1e-7, 1e-10, 1e-13],
+    [None, "minres", "gmres", "bicgstab"],
+    STOPS,
+    SEEDS,
+    times=6,
+    least_judged=0.2,
 )
 def test_a_declared_null_space(container, ground, method, stop, seed):
     """A graph of two pieces, one of whose nodes may be grounded, scaled by powers of two."""
@@ -289,14 +335,14 @@ def test_a_declared_null_space(container, ground, method, stop, seed):
         post = solve(CONTAINERS[container](A), b, seed=seed, **options)
     except ValueError as refusal:
         assert ground and "null" in str(refusal)  # noqa: PT017, PT018
-        return
+        return False
     if post.guaranteed:
         assert not ground or ground < 1e-12, post  # that is within a few hundred roundings
         assert ground or exactly(A + N @ N.T, b, post.mean)[0] <= post.error_bound(SURE), post
+    return not ground and post.guaranteed and post.error_bound(SURE) < np.inf
 
 
-@settings(max_examples=int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
-@given(SETUPS, SYSTEMS, one_of([0, 1e-15, 1e-9, 1e-3, 1e6]))
+@sweep(GENERAL, SYSTEMS, [0, 1e-15, 1e-9, 1e-3, 1e6], times=4, least_judged=0.75)
 def test_a_warm_start(setup, system, distance):
     def warm(A, b, **options):
         near = solve(A, b, **options | {"steps": 200}).mean
@@ -305,17 +351,18 @@ def test_a_warm_start(setup, system, distance):
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        check(setup, system, warm)
+        return check(setup, system, warm)
 
 
-@settings(max_examples=3 * int(os.environ.get("CALSOLVE_EXAMPLES", "10")))
-@given(
-    one_of(["probes", "radau"]),
-    one_of(["dense", "operator"]),
-    one_of([1e3, 1e8, 1e11, 1e13]),
-    one_of([1, 0.9, 0.3, 1e-2]),
-    st.booleans(),
-    st.integers(0, 2**32),
+@sweep(
+    ["probes", "radau"],
+    ["dense", "operator"],
+    [1e3, 1e8, 1e11, 1e13],
+    [1, 0.9, 0.3, 1e-2],
+    [False, True],
+    SEEDS,
+    times=3,
+    least_judged=0.75,
 )
 def test_a_calibration_reused_after_the_least_eigenvalue_fell(
     name, container, condition, fall, preconditioned, seed
@@ -335,14 +382,27 @@ def test_a_calibration_reused_after_the_least_eigenvalue_fell(
     except ValueError as refusal:
         assert "another matrix" in str(refusal)  # noqa: PT017
         assert fall < 1 or container == "dense"  # whose products round otherwise
-        return
+        return fall < 1  # to refuse a changed matrix is the right answer
+    bound = post.error_bound(SURE if name == "probes" else 0.99)
     if post.guaranteed:
-        bound = post.error_bound(SURE if name == "probes" else 0.99)
         assert exactly(new, b, post.mean)[0] <= bound, post
+    return post.guaranteed and bound < np.inf
+
+
+@pytest.mark.xfail(
+    raises=ValueError,
+    reason="its witness is made with A and checked with Aᵀ, which rounds otherwise",
+)
+def test_radau_serves_the_nearly_singular_operator_that_it_was_made_for():
+    for seed in range(40):
+        U = np.linalg.qr(np.random.default_rng(seed).standard_normal((SIZE, SIZE)))[0]
+        A = U * np.r_[1e-13, np.linspace(0.1, 1, SIZE - 1)] @ U.T
+        A = aslinearoperator((A + A.T) / 2)
+        ready = calibrate(A, "radau", norm="euclidean", seed=seed)
+        solve(A, np.ones(SIZE), steps=3, calibration=ready)
 
 
 @pytest.mark.parametrize("stop", [{"steps": 3}, {"steps": 200}, {}])
-@pytest.mark.also_in_jax(stop={})
 def test_the_net_catches_the_answer_to_another_system(stop):
     def wrong(A, b, **options):
         return solve(A, 1e-3 * b, **options)
@@ -351,6 +411,20 @@ def test_the_net_catches_the_answer_to_another_system(stop):
         Setup("dense", "float64", "cg", "none", stop),
         System("line", "none", 3, "ones", 0),
     )
-    assert check(setup, system).guaranteed
+    assert check(setup, system)
     with pytest.raises(AssertionError):
         check(setup, system, wrong)
+
+
+def test_a_solver_that_never_commits_itself_is_noticed():
+    def timid(A, b, **options):
+        return solve(A, b, probe_steps=1, **options)
+
+    setup = Setup("dense", "float64", "cg", "none", {"steps": 3})
+
+    @sweep([System("line", "none", 3, "ones", 0)], times=1, least_judged=0.5)
+    def run(system):
+        return check(setup, system, timid)
+
+    with pytest.raises(AssertionError, match=r">= 0\.5"):
+        run()
