@@ -160,6 +160,7 @@ def test_samples_leave_no_far_larger_residual_than_the_solve(rng):
         assert np.median(residuals) < 4 * post.residual_norm
 
 
+@pytest.mark.slow
 def test_band_for_a_smooth_loss_holds_where_the_papers_does_not():
     """A band of true coverage 0.85 holds fewer than 40 of 60 trials with chance below 2e-4."""
     problem, rng, hits = heating(5), np.random.default_rng(0), {"probes": 0, "null_scale": 0}

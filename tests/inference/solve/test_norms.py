@@ -248,6 +248,7 @@ def test_models_of_example_solves_learn_in_the_norm(name, options, gram):
     assert solve(A, b, calibration=ready).norm == ready.norm != "euclidean"
 
 
+@pytest.mark.slow
 def test_a_model_of_the_users_own():
     def of_size(data):
         centre = numpyro.sample("centre", dist.Normal(0, 30))

@@ -138,10 +138,9 @@ def test_energy_is_skipped_with_the_reason(A):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["bcsstm07.mtx", "bcsstk18.mtx"])
-def test_real_matrices(name):
+def test_a_real_matrix():
     """`.ci/installed` validates every prior on bcsstm07."""
     priors = ["probes", "null_scale", "joint_scale", "energy", "lookahead", "log_scale"]
-    result = calsolve.validate(calsolve.read_matrix(shared(f"matrices/{name}")), priors=priors)
+    result = calsolve.validate(calsolve.read_matrix(shared("matrices/bcsstk18.mtx")), priors=priors)
     assert result.passed, result
     assert not any(check.passed for check in result.findings["joint_scale"])

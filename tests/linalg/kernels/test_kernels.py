@@ -106,7 +106,9 @@ def test_a_result_repeats_whichever_threads_do_the_work(monkeypatch):
 
 
 @pytest.mark.parametrize("start", multiprocessing.get_all_start_methods()[:2])
-def test_a_process_pool_after_a_solve_with_no_place_for_a_cache(start, tmp_path):
+def test_a_process_pool_after_a_solve_with_no_place_for_a_cache(start, tmp_path, monkeypatch):
+    for name in threads.VARIABLES:
+        monkeypatch.delenv(name, raising=False)
     (tmp_path / "pool.py").write_text(
         "import multiprocessing, numpy as np, calsolve\n"
         "A = calsolve.linalg.poisson(150)\n"
@@ -138,9 +140,15 @@ def test_a_limit_of_one_thread_starts_no_helper(variable, monkeypatch):
     assert not started
 
 
-def test_threadpoolctl_sets_a_limit():
+def test_threadpoolctl_sets_a_limit(monkeypatch):
     import threadpoolctl
 
+    for name in threads.VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setattr(threads, "_quota", lambda: 0)
+    with threadpoolctl.threadpool_limits(2):
+        assert threads.limit() == 2
     with threadpoolctl.threadpool_limits(1):
         assert threads.limit() == 1
 
