@@ -6,17 +6,27 @@ READY := $(VENV)/.ready
 PETSC_VENV ?= .venv-petsc
 PETSC_PYTHON ?= $(shell for python in python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/3.1[23].*/bin/python); \
 	do $$python -c "" 2>/dev/null && echo $$python && break; done)
+# Most modules are never imported, so each is compiled on its first import, and then kept.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := pip install --quiet --no-compile --constraint constraints.txt
+# Each worker has a core to itself, and a second thread of BLAS would only spin on another's.
+BLAS_THREADS ?= 1
+PYTEST := OPENBLAS_NUM_THREADS=$(BLAS_THREADS) $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo docs test test-petsc test-slow lint
+.PHONY: demo docs test test-petsc test-slow test-torch lint
 
 demo: $(READY)
 	$(BIN)/calsolve validate
 
 test: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: docs
-	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(PYTEST) -m slow
+
+# constraints.txt asks for PyTorch's CPU build, since the default one on Linux takes several GB.
+test-torch: $(VENV)/.torch
+	$(BIN)/pytest tests/pytorch
 
 # The wheel with PETSc, MPICH and DOLFINx needs Python 3.12 or later, so it has its own environment.
 test-petsc: $(PETSC_VENV)/.ready
@@ -25,7 +35,7 @@ test-petsc: $(PETSC_VENV)/.ready
 $(PETSC_VENV)/.ready: pyproject.toml constraints.txt
 	@test -n "$(PETSC_PYTHON)" || { echo "Name a Python 3.12 or 3.13: make test-petsc PETSC_PYTHON=..."; exit 1; }
 	$(PETSC_PYTHON) -m venv $(PETSC_VENV)
-	$(PETSC_VENV)/bin/pip install --quiet --constraint constraints.txt dolfinx-solver-real pytest --editable .
+	$(PETSC_VENV)/bin/$(INSTALL) dolfinx-solver-real pytest --editable .
 	touch $@
 
 # The pages are gathered as they lie in the repository, so that their links work in both places.
@@ -45,9 +55,13 @@ lint: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/$(INSTALL) --editable ".[dev]"
 	touch $@
 
 $(VENV)/.docs: $(READY)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[docs]"
+	$(BIN)/$(INSTALL) --editable ".[docs]"
+	touch $@
+
+$(VENV)/.torch: $(READY)
+	$(BIN)/$(INSTALL) torch
 	touch $@
