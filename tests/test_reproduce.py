@@ -60,6 +60,7 @@ def test_a_stand_in_is_labelled_and_a_failed_download_reported(tmp_path):
     assert "shallow_water1 (for shallow_water2)" in files[1].read_text()
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(monkeypatch):
     computed, real = [], heating_loss.losses
 

@@ -38,7 +38,7 @@ def like_probes(law):
     return model
 
 
-@pytest.mark.parametrize(("alpha", "beta"), [(0, 0), (3, 2)])
+@pytest.mark.parametrize(("alpha", "beta"), [(0, 0), pytest.param(3, 2, marks=slow)])
 def test_a_copy_of_probes_gives_our_intervals_at_any_scale(alpha, beta, tmp_path):
     model = like_probes(models.inverse_gamma(alpha, beta))
     cal, ours = calibrate(A, model, steps=M), calibrate(A, alpha=alpha, beta=beta)

@@ -378,6 +378,7 @@ def test_the_bare_solve(tmp_path):
     close(solve(A, b, rtol=1e-9, calibration=None, outputs=B).outputs, B @ X, 1e-6)
 
 
+@pytest.mark.slow
 def test_compare_scores_and_tests_in_the_norm():
     priors = ["probes", "log_scale", "null_scale"]
     plain = calsolve.compare(A, steps=5, priors=priors[:2])

@@ -48,7 +48,9 @@ def test_jit_vmap_and_grad_agree_with_plain_solves(method, calibration, rng):
     check_gradient(function, B[0], rng)
 
 
-@pytest.mark.parametrize("method", ["cg", "gmres", pytest.param("fom", marks=slow), "bicg"])
+@pytest.mark.parametrize(
+    "method", ["cg", "bicg", *[pytest.param(m, marks=slow) for m in ("gmres", "fom")]]
+)
 def test_gradients_are_finite_after_early_convergence(method):
     diagonal = np.diag(np.resize([1.0, 2.0], SIZE))
     cal = calibrate(diagonal)

@@ -37,7 +37,14 @@ def failures(case, s=0.04, **wrong):
 
 
 @pytest.mark.parametrize("s", [1e-24, 1e24])
-@pytest.mark.parametrize("prior", ["null_scale", "joint_scale", "energy"])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "null_scale",
+        pytest.param("joint_scale", marks=pytest.mark.slow),
+        pytest.param("energy", marks=pytest.mark.slow),
+    ],
+)
 def test_right_derivations_pass_at_any_scale(prior, s):
     assert failures(make(prior), s) == set()
 
