@@ -16,15 +16,15 @@ if TYPE_CHECKING:
     from calsolve import linalg, models, plots
     from calsolve.inference import alignment, conjugate
     from calsolve.inference.core.calibration import Calibration
-    from calsolve.inference.core.solved import Status
+    from calsolve.inference.core.judgement import Status
     from calsolve.inference.experiments.experiment import experiment
     from calsolve.inference.experiments.family import Family
     from calsolve.inference.mcmc.fit import fit
     from calsolve.inference.predictive import predictive
-    from calsolve.inference.priors.choice import prior
-    from calsolve.inference.solve.driver import certify, solve
-    from calsolve.inference.solve.learning import calibrate
+    from calsolve.inference.priors.plan import prior
+    from calsolve.inference.solve.calibrate import calibrate
     from calsolve.inference.solve.posterior import Posterior
+    from calsolve.inference.solve.solve import certify, solve
     from calsolve.inference.validation.comparison import compare
     from calsolve.inference.validation.sbc import check_sampler
     from calsolve.inference.validation.suite import validate
@@ -76,14 +76,14 @@ _HOMES = {
     "Calibration": "inference.core.calibration",
     "Family": "inference.experiments.family",
     "Posterior": "inference.solve.posterior",
-    "Status": "inference.core.solved",
-    "calibrate": "inference.solve.learning",
-    "certify": "inference.solve.driver",
+    "Status": "inference.core.judgement",
+    "calibrate": "inference.solve.calibrate",
+    "certify": "inference.solve.solve",
     "check_derivation": "inference.validation.verdict",
     "check_sampler": "inference.validation.sbc",
     "compare": "inference.validation.comparison",
     "experiment": "inference.experiments.experiment",
-    "prior": "inference.priors.choice",
+    "prior": "inference.priors.plan",
     "fit": "inference.mcmc.fit",
     "load": "io.saving",
     "predictive": "inference.predictive",
@@ -91,7 +91,7 @@ _HOMES = {
     "read_vector": "io.reading",
     "reproduce": "reproducing",
     "save": "io.saving",
-    "solve": "inference.solve.driver",
+    "solve": "inference.solve.solve",
     "validate": "inference.validation.suite",
     "write_report": "plots.report",
 }

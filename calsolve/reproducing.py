@@ -15,11 +15,12 @@ from calsolve import __version__
 from calsolve.inference import seeds
 from calsolve.inference.progress import Progress, track
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.learning import calibrate
+from calsolve.inference.solve.calibrate import calibrate
 from calsolve.inference.studies import energy_error, ensemble, heating_loss
 from calsolve.io import collection
 from calsolve.io.atomic import PathLike, replacing, write_bytes
 from calsolve.io.reading import read_matrix
+from calsolve.io.spreadsheets import without_formula
 from calsolve.linalg import biharmonic, heating
 from calsolve.linalg.operators.convert import as_real_matrix
 from calsolve.plots import figures
@@ -205,7 +206,8 @@ def reproduce(
             table = io.StringIO()
             writer = csv.DictWriter(table, list(rows[0]), lineterminator="\n")
             writer.writeheader()
-            writer.writerows(rows)
+            for row in rows:
+                writer.writerow({key: without_formula(cell) for key, cell in row.items()})
             for suffix, content in (("png", png(figure)), ("csv", table.getvalue().encode())):
                 files.append(run.out / f"{name}.{suffix}")
                 write_bytes(files[-1], content)

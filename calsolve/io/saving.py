@@ -10,8 +10,9 @@ import xarray as xr
 
 from calsolve import __version__
 from calsolve.inference.core.calibration import Calibration
-from calsolve.inference.core.plan import FeatureFunction, Prior
-from calsolve.inference.core.solved import Solved, Status
+from calsolve.inference.core.judgement import Judgement, Status
+from calsolve.inference.core.options import FeatureFunction, Prior
+from calsolve.inference.core.solved import Solved
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.io import checksums, records
 from calsolve.io.atomic import PathLike, replacing, write_bytes
@@ -19,9 +20,9 @@ from calsolve.io.formats.contents import require_expansion
 from calsolve.io.schema import FORMAT
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.norm_spec import NormSpec
-from calsolve.linalg.operators.convert import as_matrix
-from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.types import Entries, MatrixLike, NormLike, PreconditionerLike, VectorFunction
+from calsolve.linalg.operators.convert import from_saved
+from calsolve.linalg.operators.matrix import Role
+from calsolve.linalg.types import MatrixLike, NormLike, PreconditionerLike, VectorFunction
 from calsolve.linalg.vectors import is_complex
 
 _DISTRIBUTED = "petsc calibration"
@@ -65,7 +66,7 @@ def _save_distributed(result: Any, path: PathLike) -> None:
 
     if not isinstance(result, Calibration):
         raise TypeError("Save the answer with a PETSc Viewer. save takes its calibration.")
-    parts = {name: getattr(result, name) for name in saving.FIELDS}
+    parts = saving.fields_of(cast(Any, result))
     source = cast(Any, result).source
     parts["row_checksums"] = saving.row_checksums(source.rows, source.arrays(source.rows))
     saving.write(cast(Any, result), _netcdf(_DISTRIBUTED, parts), path)
@@ -155,7 +156,7 @@ def _parts(post: Posterior) -> dict[str, Any]:
         "cap": solved.cap,
         "user_features": solved.user_features,
         "products": post._products,
-        "exact": post._exact,
+        "exact": post._judgement.is_exact,
         "status": post.status.value,
         "notes": list(post.notes),
         "method": method.parts if isinstance(method, _Absent) else _method_parts(method),
@@ -169,6 +170,7 @@ def _method_parts(method: Method) -> dict[str, Any]:
         "name": method.solver.name,
         **{name: getattr(spec, name) for name in _OPTIONS},
         "A": method.matrix.original.entries,
+        "nullspace": method.matrix.nullspace,
         "preconditioned": M is not None,
         "preconditioner": M and M.original.entries,
         "V": V,
@@ -191,23 +193,15 @@ class _Absent:
         )
 
 
-def _restored(entries: Entries, name: str, symmetric: bool) -> Matrix | None:
-    """A saved matrix. Its symmetry was judged at its first precision, which is not saved."""
-    if entries is None:
-        return None
-    matrix = as_matrix(entries, name=name)
-    if symmetric:
-        matrix.asymmetry = None
-    return matrix
-
-
 def _posterior(
     parts: dict[str, Any], A: MatrixLike | None, M: PreconditionerLike | None
 ) -> Posterior:
     saved, calibration = parts["method"], parts["calibration"]
     symmetric = saved["name"] in ("cg", "minres")
-    A = _restored(saved["A"], "A", symmetric) if A is None else A
-    M = _restored(saved["preconditioner"], "preconditioner", symmetric) if M is None else M
+    if A is None and saved["A"] is not None:
+        A = from_saved(saved["A"], Role.SYSTEM, symmetric)
+    if M is None and saved["preconditioner"] is not None:
+        M = from_saved(saved["preconditioner"], Role.PRECONDITIONER, symmetric)
     if A is None or (saved["preconditioned"] and M is None):
         method = cast(Method, _Absent(saved))
     else:
@@ -215,7 +209,7 @@ def _posterior(
         spec = MethodSpec(
             name,
             preconditioner=M,
-            nullspace=calibration.nullspace,
+            nullspace=saved.get("nullspace", calibration.scope.nullspace),
             **{x: saved[x] for x in _OPTIONS},
         )
         matrix = spec.matrix(A, len(parts["b"]), takes_complex := is_complex(parts["b"]))
@@ -230,13 +224,7 @@ def _posterior(
         parts.get("user_features"),
         calibration.norm_spec,
     )
-    status, notes = Status(parts["status"]), tuple(parts["notes"])
-    return Posterior(
-        solved,
-        parts["error_bar"],
-        parts["exact"],
-        calibration,
-        status,
-        notes,
-        parts.get("products"),
+    judgement = Judgement(
+        parts["error_bar"], parts["exact"], Status(parts["status"]), tuple(parts["notes"])
     )
+    return Posterior(solved, calibration, judgement, parts.get("products"))

@@ -13,6 +13,6 @@ except ImportError as error:
         "come with both. Otherwise install calsolve with its 'petsc' extra."
     ) from error
 
-from calsolve.petsc.driver import calibrate, certify, solve, stop_on_error
+from calsolve.petsc.solving import calibrate, certify, solve, stop_on_error
 
 __all__ = ["calibrate", "certify", "solve", "stop_on_error"]

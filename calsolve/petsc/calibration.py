@@ -1,13 +1,14 @@
 """A calibration whose long vectors are spread over ranks."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, NoReturn, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
+from calsolve.inference.core.scope import Scope
 from calsolve.linalg.methods.stop import Gauge
 from calsolve.linalg.vectors import Values
 from calsolve.petsc.norms import DistributedNorm, NormChoice
@@ -59,43 +60,76 @@ class Reading(Protocol):
         """Undo what was done to the KSP for this run."""
 
 
+class KSPScope(NamedTuple):
+    """The systems that a distributed calibration serves, as far as numbers alone can tell.
+
+    Attributes:
+        n: The number of unknowns.
+        nullity, is_exact: The dimension of the null space, and whether only rounding spoils that.
+        norm, mark: The name of the norm, and the two numbers that identify its matrix.
+    """
+
+    n: int
+    nullity: int
+    is_exact: bool
+    norm: str
+    mark: list[float]
+
+    @staticmethod
+    def of(norm: DistributedNorm) -> "KSPScope":
+        """That of a norm and its system, as they are now."""
+        system = norm.system
+        is_exact = system.is_nullspace_exact()
+        return KSPScope(system.rows.n, len(system.nullspace), is_exact, norm.name, norm.mark)
+
+    def objection(self, now: "KSPScope") -> str | None:
+        """How the system is outside this scope, or ``None`` if it is not."""
+        if self.n != now.n:
+            return f"is for a matrix of size {self.n}, but A has size {now.n}"
+        if self.norm != now.norm:
+            return f"was made for the norm {self.norm!r}, and not for another norm, {now.norm!r}"
+        if now.mark and not np.allclose(now.mark, self.mark, 0, 1e-9 * self.mark[0]):
+            return "was made for another norm: its M or B differs from yours, or yours has changed"
+        if self.nullity != now.nullity:
+            return "was made with another null space"
+        if self.is_exact and not now.is_exact:
+            return "was made when A mapped its null space to 0, but A has changed since"
+        return None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Distributed(Calibration):
     """The result of :func:`calsolve.petsc.calibrate`.
 
     Attributes:
-        inner: An ordinary calibration that holds no long vector. The laws are all its own.
-        n, source: The number of unknowns, and the long vectors.
+        systems: What it serves.
+        source: The long vectors.
         allowed: For each of those that solves a system, the residual that it may have.
-        choice, mark: The norm, and the two numbers that identify its matrix.
-        nullity, is_exact: The dimension of the null space, and whether only rounding spoils that.
+        choice: The norm, with its M or B.
     """
 
-    inner: Calibration
-    n: int
+    stored: ClassVar[tuple[str, ...]]
+    """The fields of its own kind that a file holds."""
+    serves_any_iterate: ClassVar[bool] = True
+
+    scope: Scope = Scope()  # noqa: RUF009
+    systems: KSPScope
     source: RowSource
     allowed: list[float]
     choice: NormChoice
-    mark: list[float]
-    nullity: int
-    is_exact: bool
     _verified: list[object] = field(default_factory=list)
     """The state of the matrix for which the vectors were last verified."""
 
-    @classmethod
-    def around(cls, inner: Calibration, **own: Any) -> Self:
-        """The calibration with this ``inner`` one, whose description it shares."""
-        shared = {
-            name: getattr(inner, name)
-            for name in ("name", "norm_spec", "seed", "k", "problem", "products")
-        }
-        return cls(**shared, fingerprint=None, inner=inner, **own)
+    @property
+    def n(self) -> int:
+        """The number of unknowns."""
+        return self.systems.n
 
     @classmethod
     def solve_for(
-        cls, system: DistributedSystem, norm: DistributedNorm, plan: Plan
-    ) -> tuple[Calibration, dict[str, Values], list[float]]:
-        """Do the solves. Returns ``inner``, the long vectors by name, and ``allowed``."""
+        cls, system: DistributedSystem, norm: DistributedNorm, options: Options
+    ) -> tuple[dict[str, Any], dict[str, Values]]:
+        """Do the solves. Returns the fields that they decide, and the long vectors by name."""
         raise NotImplementedError
 
     def reading(self, system: DistributedSystem) -> Reading:
@@ -108,16 +142,8 @@ class Distributed(Calibration):
 
     def objection(self, system: DistributedSystem, norm: DistributedNorm) -> str | None:
         """Why this calibration does not serve this system and norm, or ``None`` if it does."""
-        if self.n != system.rows.n:
-            return f"is for a matrix of size {self.n}, but A has size {system.rows.n}"
-        if norm.name != self.norm:
-            return f"was made for the norm {self.norm!r}, and not for another norm, {norm.name!r}"
-        if norm.mark and not np.allclose(norm.mark, self.mark, 0, 1e-9 * self.mark[0]):
-            return "was made for another norm: its M or B differs from yours, or yours has changed"
-        if self.nullity != len(system.nullspace):
-            return "was made with another null space"
-        if not system.is_nullspace_exact() and self.is_exact:
-            return "was made when A mapped its null space to 0, but A has changed since"
+        if objection := self.systems.objection(KSPScope.of(norm)):
+            return objection
         if system.rows.everywhere(system.state and [system.state] == self._verified):
             return None
         if not (self.problem or np.all(self.residual_norms(system) <= np.array(self.allowed))):
@@ -127,15 +153,11 @@ class Distributed(Calibration):
 
     @property
     def guaranteed(self) -> bool:
-        return self.inner.guaranteed and self.is_exact
+        return self.systems.is_exact
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.inner.notes
-
-    @property
-    def remark(self) -> str | None:
-        return self.inner.remark
+        return ()
 
     def require_matrix(self, matrix: object) -> NoReturn:
         raise TypeError("This calibration was made by calsolve.petsc, and serves only its solves.")

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from calsolve.inference.core.laws import ErrorBar
-from calsolve.inference.core.solved import ADVICE, Status, status_of, worst
-from calsolve.inference.solve.conclusion import NOT_NULL
+from calsolve.inference.core.judgement import Ending, Evidence, Judgement, Status, judge
 from calsolve.inference.solve.intervals import Intervals, Products
-from calsolve.inference.solve.running import meets_error
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.petsc.calibration import Distributed, Reading
 from calsolve.petsc.norms import DistributedNorm
@@ -23,7 +20,6 @@ _FLAGS = {
 }
 _ADVICE = {
     Status.MAX_STEPS: "The tolerance was not met. Raise max_it, or use a stronger preconditioner.",
-    Status.ROUNDING_FLOOR: ADVICE[Status.ROUNDING_FLOOR],
     Status.STAGNATED: "The KSP ended by itself, before the tolerance on the error was met.",
     Status.INDEFINITE: "A or the preconditioner is not positive definite. Use MINRES or GMRES.",
     Status.BREAKDOWN: "The KSP diverged or broke down. Its getConvergedReason() says how.",
@@ -38,18 +34,15 @@ class KSPPosterior(Intervals):
 
     Attributes:
         mean: The user's own ``Vec``. The error bar is for the values that it had at the time.
-        status, notes, calibration, residual_norm, steps: As for :class:`calsolve.Posterior`.
+        calibration, residual_norm, steps: As for :class:`calsolve.Posterior`.
         products: The products with A: one for each step and those of our checks, and then those
             of the calibration.
     """
 
-    _bar: ErrorBar
-    _exact: bool
+    _judgement: Judgement
     _outputs: "PETSc.Vec | None"
     calibration: Distributed
     mean: PETSc.Vec
-    status: Status
-    notes: tuple[str, ...]
     residual_norm: float
     steps: int
     products: Products
@@ -74,7 +67,7 @@ def flag_of(reason: int, stop: Stop) -> int:
     return _FLAGS.get(reason, Flag.BREAKDOWN)
 
 
-def conclude(
+def posterior_of(
     calibration: Distributed,
     reading: Reading,
     norm: DistributedNorm,
@@ -84,36 +77,27 @@ def conclude(
     flag: int | None = None,
 ) -> KSPPosterior:
     """Judge an answer by its true residual. ``flag`` says how the KSP ended, if it ran."""
-    system, own_b, own_x = norm.system, rows_of(b), rows_of(x)
+    system = norm.system
+    own_b, own_x = rows_of(b), rows_of(x)
     with np.errstate(all="ignore"):  # a KSP that diverged leaves NaN, and gets no bar
         r = own_b - system.A.times(own_x)
-        bar, size = reading.error_bar(own_b, own_x, r), float(system.rows.norm(r))
-        bar = bar._replace(valid=bar.valid & (calibration.problem is None) & (size < np.inf))
-        done = (
-            meets_error(stop, bar, lambda: norm.of(own_x))
-            if stop.limits_error
-            else flag == Flag.TOLERANCE
+        residual_norm = float(system.rows.norm(r))
+        bar = reading.error_bar(own_b, own_x, r)
+        bar = bar._replace(
+            valid=bar.valid & (calibration.problem is None) & (residual_norm < np.inf),
+            problem=calibration.problem or bar.problem,
         )
-    ending = status_of(bool(done), False, flag or Flag.RUNNING, has_tolerance=flag is not None)
-    status = worst([ending], bar.valid, stop.limits_error)
-    problem = calibration.problem or bar.problem
-    doubts = [calibration.inner.stopping_note] if stop.limits_error else []
-    doubts = [note for note in (*doubts, not calibration.is_exact and NOT_NULL) if note]
-    notes = [_ADVICE.get(status), *([problem] if problem else calibration.notes), *doubts]
+        ending = Ending(
+            flag or Flag.RUNNING,
+            None if flag is None or stop.limits_error else flag == Flag.TOLERANCE,
+            None if stop.error_rtol is None else norm.of(own_x),
+            _ADVICE.__getitem__,
+        )
+        judgement = judge(Evidence(calibration, bar, stop, ending, calibration.systems.is_exact))
     outputs = None
     if norm.name == "outputs" and norm.matrix:
         outputs = norm.matrix.mat.createVecLeft()
         outputs.setArray(norm.matrix.times(system.without(system.nullspace, own_x)))
     steps = 0 if flag is None else system.ksp.getIterationNumber()
-    return KSPPosterior(
-        bar,
-        calibration.guaranteed and not doubts,
-        outputs,
-        calibration,
-        x,
-        status,
-        tuple(filter(None, notes)),
-        size,
-        steps,
-        Products(steps + system.A.products, int(calibration.products)),
-    )
+    products = Products(steps + system.A.products, int(calibration.products))
+    return KSPPosterior(judgement, outputs, calibration, x, residual_norm, steps, products)

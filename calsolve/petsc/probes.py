@@ -1,18 +1,18 @@
-"""Probes for a KSP. Their readings are a few numbers, which an ordinary ``Probes`` then judges."""
+"""Probes for a KSP. Their readings are a few numbers, from which a ``ProbeLaw`` gives the bar."""
 
 import contextlib
 from collections.abc import Generator
-from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from petsc4py import PETSc
 
-from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
-from calsolve.inference.core.plan import Plan
-from calsolve.inference.priors.probe_design import allowance
-from calsolve.inference.priors.probes import FORWARD_PRODUCTS, Probes, guard_plan
+from calsolve.inference.core.options import Options
+from calsolve.inference.priors.probe_design import DEFAULT_K, allowance
+from calsolve.inference.priors.probe_law import SHARING_REMARK, STOPPING_NOTE, ProbeLaw
+from calsolve.inference.priors.probes import FORWARD_PRODUCTS, guard_options
 from calsolve.inference.priors.rounding import Reader, sensitivities
 from calsolve.linalg.methods.adjoint import AIM, Accuracy
 from calsolve.linalg.vectors import EPS, Values, VectorMap, divide, norm
@@ -27,26 +27,31 @@ from calsolve.petsc.system import DistributedSystem
 class DistributedProbes(Distributed):
     """Its long vectors are the probes "y", their right-hand sides "z", and two kinds of weights.
 
-    Those of a guard follow the others. The ``vectors`` of ``inner`` pick their own readings.
+    For outputs, those of the guard follow the others, and ``leak`` is as in ``ProbeLaw``.
     """
 
-    serves_any_iterate: ClassVar[bool] = True
+    name: str = "probes"
+    stored: ClassVar[tuple[str, ...]] = ("leak",)
+    stopping_note: ClassVar[str] = STOPPING_NOTE
+
+    leak: float
 
     @classmethod
     def solve_for(
-        cls, system: DistributedSystem, norm: DistributedNorm, plan: Plan
-    ) -> tuple[Calibration, dict[str, Values], list[float]]:
+        cls, system: DistributedSystem, norm: DistributedNorm, options: Options
+    ) -> tuple[dict[str, Any], dict[str, Values]]:
         system.A.require_transpose()
-        inner, arrays, allowed = _learn(system, norm, plan)
-        if norm.name != "outputs" or inner.problem:
-            return inner, arrays, allowed
-        guard, more, also = _learn(
-            system, DistributedNorm("euclidean", system, None), guard_plan(plan)
-        )
-        picks = np.eye(inner.k + guard.k)
-        guard = replace(guard, vectors=picks[inner.k :])
-        inner = replace(inner, vectors=picks[: inner.k], guard=guard, problem=guard.problem)
-        return inner, {x: np.vstack([arrays[x], more[x]]) for x in arrays}, allowed + also
+        fields, arrays = _learn(system, norm, options)
+        if norm.name != "outputs" or fields["problem"]:
+            return fields, arrays
+        euclidean = DistributedNorm("euclidean", system, None)
+        guard, more = _learn(system, euclidean, guard_options(options))
+        fields |= {"problem": guard["problem"], "allowed": fields["allowed"] + guard["allowed"]}
+        return fields, {name: np.vstack([arrays[name], more[name]]) for name in arrays}
+
+    @property
+    def remark(self) -> str:
+        return SHARING_REMARK
 
     def residual_norms(self, system: DistributedSystem) -> Values:
         held, sizes = self.source.arrays(system.rows), []
@@ -57,38 +62,38 @@ class DistributedProbes(Distributed):
         return np.array(sizes)
 
     def reading(self, system: DistributedSystem) -> "_ProbeReading":
-        return _ProbeReading(cast(Probes, self.inner), self.source.arrays(system.rows), system)
+        return _ProbeReading(ProbeLaw(self.k, self.leak), self.source.arrays(system.rows), system)
 
 
 class _ProbeReading:
-    def __init__(self, probes: Probes, held: dict[str, Values], system: DistributedSystem) -> None:
-        self._probes, self._held, self._system = probes, held, system
-        self.gauge, self._residual = probes.gauge(np.zeros(1)), None
-
-    def _size(self, picks: Values | None, r: Values) -> Values:
-        """The norm of some readings. All of them take one reduction."""
-        readings: Values = np.asarray(picks) @ self._system.rows.dot(self._held["y"], r)
-        return norm(readings)
+    def __init__(self, law: ProbeLaw, held: dict[str, Values], system: DistributedSystem) -> None:
+        self._law = law
+        self._held = held
+        self._system = system
+        self._residual: PETSc.Vec | None = None
+        # One reduction takes all the readings, so the gauge's rows only weigh those.
+        own, guard = np.split(np.eye(len(held["y"])), [law.count])
+        self.gauge = law.gauge(own, (guard, len(guard)) if len(guard) else None)
 
     def prepare(self) -> None:
         """Probes need nothing of the KSP but its residual."""
 
     def after_step(self, steps: int, size: float) -> float:
-        self._residual = residual = self._system.ksp.buildResidual(self._residual)
-        return float(self._size(self.gauge.probes, residual.array_r))
+        self._residual = self._system.ksp.buildResidual(self._residual)
+        readings = self._system.rows.dot(self._held["y"], self._residual.array_r)
+        return float(norm(np.asarray(self.gauge.probes) @ readings))
 
     def error_bar(self, b: Values, x: Values, r: Values) -> ErrorBar:
-        rows, rounding = self._system.rows, self._held["rounding"]
+        rows, A = self._system.rows, self._system.A
 
-        def bar(probes: Probes, weights: Values, guard: ErrorBar | None) -> ErrorBar:
-            def size(r: Values) -> Values:
-                return self._size(probes.vectors, r)
+        def read(y: Values, weights: Values) -> tuple[Values, Values]:
+            reader = Reader(lambda r: norm(rows.dot(y, r)), A.times, rows.norm, rows.n, EPS)
+            return reader.read(weights, b, x, r)
 
-            reader = Reader(size, self._system.A.times, rows.norm, rows.n, EPS)
-            return probes.bar_from(*reader.read(weights, b, x, r), probes.k, guard)
-
-        guard = self._probes.guard
-        return bar(self._probes, rounding[:2], bar(guard, rounding[2:], None) if guard else None)
+        own, others = np.split(self._held["y"], [self._law.count])
+        weights = self._held["rounding"]
+        guard = ProbeLaw(len(others)).error_bar(*read(others, weights[2:])) if len(others) else None
+        return self._law.error_bar(*read(own, weights[:2]), guard)
 
     def close(self) -> None:
         if self._residual is not None:
@@ -96,13 +101,14 @@ class _ProbeReading:
 
 
 def _learn(
-    system: DistributedSystem, norm: DistributedNorm, plan: Plan
-) -> tuple[Probes, dict[str, Values], list[float]]:
-    A, k = system.A, plan.k or Probes.default_k
-    z, accuracy = norm.design(k, plan.seed)
+    system: DistributedSystem, norm: DistributedNorm, options: Options
+) -> tuple[dict[str, Any], dict[str, Values]]:
+    A = system.A
+    k = options.k or DEFAULT_K
+    z, accuracy = norm.design(k, options.seed)
     z = np.array([system.without(system.nullspace, one) for one in z])
     weights = accuracy.weighted(np.ones((z.shape[1], 1)))[:, 0]
-    steps = plan.probe_steps or system.budget
+    steps = options.probe_steps or system.budget
     y, sizes = _solve_all(system, z, weights, accuracy, steps)
     problem = (
         f"No guarantee and no error bar: a probe kept a residual of {sizes.max():.2g} within "
@@ -117,23 +123,13 @@ def _learn(
         )
     allowed, leak = allowance(accuracy, sizes)
     rounding = sensitivities(y.T, lambda v: np.array([A.transpose_times(x) for x in v.T]).T, k)
-    probes = Probes(
-        fingerprint=None,
-        norm_spec=plan.norm,
-        seed=plan.seed,
-        k=k,
-        problem=None if sizes.max() <= accuracy.limit else problem,
-        vectors=np.eye(k),
-        residual_norms=sizes,
-        rounding=np.zeros(0),
-        examples=None,
-        alpha=0.0,
-        beta=0.0,
-        point=None,
-        scale_prior=None,
-        leak=leak,
-    )
-    return probes, {"y": y, "z": z, "weights": weights[None], "rounding": rounding}, [allowed] * k
+    fields = {
+        "k": k,
+        "problem": None if sizes.max() <= accuracy.limit else problem,
+        "allowed": [allowed] * k,
+        "leak": leak,
+    }
+    return fields, {"y": y, "z": z, "weights": weights[None], "rounding": rounding}
 
 
 def _solve_all(

@@ -4,15 +4,15 @@ PETSc does not show the length of a step. With each length taken as 0, the recur
 upper bound of Meurant and Tichý (2019), which is a little larger and needs no communication.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from petsc4py import PETSc
 
-from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
+from calsolve.inference.core.scope import Scope
 from calsolve.inference.priors.radau import RISK, Radau
 from calsolve.linalg.methods import certificate
 from calsolve.linalg.monitors.radau import GaussRadau, Quadrature
@@ -32,14 +32,28 @@ _UNCERTIFIED = (
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class DistributedRadau(Distributed):
-    """Its long vectors are the certificate's "z" and "y", "Mz", and the "sizes" of A's rows."""
+    """Its long vectors are the certificate's "z" and "y", "Mz", and the "sizes" of A's rows.
 
-    serves_any_iterate: ClassVar[bool] = True
+    ``bound`` is the serial calibration with the same eigenvalue, which holds no vector.
+    """
+
+    name: str = "radau"
+    stored: ClassVar[tuple[str, ...]] = ("bound",)
+
+    bound: Radau
+
+    @property
+    def remark(self) -> str:
+        return self.bound.remark
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.bound.notes
 
     @classmethod
     def solve_for(
-        cls, system: DistributedSystem, norm: DistributedNorm, plan: Plan
-    ) -> tuple[Calibration, dict[str, Values], list[float]]:
+        cls, system: DistributedSystem, norm: DistributedNorm, options: Options
+    ) -> tuple[dict[str, Any], dict[str, Values]]:
         for fault, applies in (
             ("A has a null space", bool(system.nullspace)),
             ("A is not symmetric", not system.A.is_symmetric),
@@ -54,17 +68,17 @@ class DistributedRadau(Distributed):
                     "Use 'probes'."
                 )
         is_euclidean, rows = norm.name == "euclidean", system.rows
-        z, risk = rows.normal(plan.seed, "certificate"), RISK / (1 + is_euclidean)
-        steps = plan.probe_steps or system.budget
+        z, risk = rows.normal(options.seed, "certificate"), RISK / (1 + is_euclidean)
+        steps = options.probe_steps or system.budget
         mu, least, found = Krylov("cg", rows, system.A.times, system.precondition).certify(
             z, risk, steps
         )
-        inner = Radau.of(plan, mu, least if is_euclidean else 1.0, 1, fingerprint=None)
-        if inner.problem:
-            inner = replace(inner, problem=_UNCERTIFIED)
+        bound = Radau.of(options, mu, least if is_euclidean else 1.0, 1, Scope())
         held = {"z": z, "y": found.x, "Mz": system.precondition(z), "sizes": system.A.row_sizes}
         allowed = found.residual_norm + certificate.AIM * certificate.threshold(risk, z)
-        return inner, {name: x[None] for name, x in held.items()}, [allowed]
+        problem = _UNCERTIFIED if bound.problem else None
+        fields = {"k": 1, "problem": problem, "allowed": [allowed], "bound": bound}
+        return fields, {name: x[None] for name, x in held.items()}
 
     def residual_norms(self, system: DistributedSystem) -> Values:
         held = self.source.arrays(system.rows)
@@ -83,7 +97,7 @@ class DistributedRadau(Distributed):
 
     def reading(self, system: DistributedSystem) -> "_RadauReading":
         sizes = self.source.arrays(system.rows)["sizes"][0]
-        return _RadauReading(cast(Radau, self.inner), sizes, system)
+        return _RadauReading(self.bound, sizes, system)
 
 
 class _Scalars(NamedTuple):

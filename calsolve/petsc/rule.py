@@ -13,7 +13,7 @@ from calsolve.linalg.vectors import Values
 from calsolve.petsc.calibration import Distributed
 from calsolve.petsc.norms import DistributedNorm
 from calsolve.petsc.operators import rows_of
-from calsolve.petsc.posterior import KSPPosterior, Reason, conclude, flag_of
+from calsolve.petsc.posterior import KSPPosterior, Reason, flag_of, posterior_of
 
 PATIENCE = 25
 """If the bound does not halve in this many steps, the rule asks whether rounding is the cause."""
@@ -122,7 +122,7 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         ):
             raise ValueError("A was changed during the solve, so there is no error bar for it.")
         flag = self._flag or flag_of(self._ksp.getConvergedReason(), self._stop)
-        post = conclude(self._calibration, self._reading, self._norm, b, x, self._stop, flag)
+        post = posterior_of(self._calibration, self._reading, self._norm, b, x, self._stop, flag)
         if self._stop.limits_error and not post.status.ok:
             self._refuse_transposed(rows_of(b), rows_of(x), post.residual_norm)
             if flag == Flag.TOLERANCE:

@@ -15,13 +15,18 @@ from mpi4py import MPI
 from calsolve.io import checksums
 from calsolve.io.atomic import PathLike, replacing
 from calsolve.linalg.vectors import Values
-from calsolve.petsc.calibration import Distributed
-from calsolve.petsc.driver import KINDS
+from calsolve.petsc.calibration import Distributed, KSPScope
 from calsolve.petsc.norms import NormChoice
 from calsolve.petsc.partition import Partition, require_agreement, together
+from calsolve.petsc.solving import KINDS
 
-FIELDS = ("inner", "n", "allowed", "mark", "nullity", "is_exact")
-"""What is stored as an ordinary record. The long vectors are the variables of the group "rows"."""
+_COMMON = ("name", "norm_spec", "seed", "k", "problem", "products")
+
+
+def fields_of(calibration: Distributed) -> dict[str, Any]:
+    """What is stored as an ordinary record. The long vectors go into the group "rows"."""
+    names = (*_COMMON, "allowed", *calibration.stored)
+    return {name: getattr(calibration, name) for name in names} | calibration.systems._asdict()
 
 
 def row_checksums(rows: Partition, arrays: dict[str, Values]) -> dict[str, int]:
@@ -116,7 +121,10 @@ class StoredRows:
 
 def restore(path: PathLike, fields: dict[str, Any], norm: Any, outputs: Any) -> Distributed:
     """The calibration with these stored fields, and with its M or B if that is given."""
-    inner = fields.pop("inner")
-    choice = NormChoice.read(norm, outputs) or NormChoice(inner.norm)
-    source = StoredRows(path, fields["n"], fields.pop("row_checksums", None))
-    return KINDS[inner.name].around(inner, **fields, source=source, choice=choice)
+    if inner := fields.pop("inner", None):  # format 3 kept these in a serial calibration
+        own = {"leak": inner.leak} if inner.name == "probes" else {"bound": inner}
+        fields |= {name: getattr(inner, name) for name in _COMMON} | own | {"norm": inner.norm}
+    systems = KSPScope(*map(fields.pop, KSPScope._fields))
+    source = StoredRows(path, systems.n, fields.pop("row_checksums", None))
+    choice = NormChoice.read(norm, outputs) or NormChoice(systems.norm)
+    return KINDS[fields["name"]](**fields, systems=systems, source=source, choice=choice)

@@ -4,19 +4,18 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from calsolve.inference.core import directions
-from calsolve.inference.core.examples import Examples
 from calsolve.inference.core.laws import ErrorBar
-from calsolve.inference.core.plan import FeatureFunction, Plan, Prior
+from calsolve.inference.core.options import FeatureFunction, Options, Prior
+from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread
 from calsolve.inference.seeds import Seed
-from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.stop import Gauge
 from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
-from calsolve.linalg.operators.fingerprint import Fingerprint, Witness
-from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.operators.nullspace import same_span
-from calsolve.linalg.tracing import refuted
+from calsolve.linalg.operators.fingerprint import Fingerprint
+from calsolve.linalg.operators.matrix import Matrix, Tally
+from calsolve.linalg.tracing import concrete_unless, is_traced, refuted
 from calsolve.linalg.types import VectorFunction
 from calsolve.linalg.vectors import Mask, Numbers, Values
 
@@ -45,12 +44,6 @@ class Calibration:
     other_norms: ClassVar[tuple[str, ...]] = ()
     """The names of the norms that it serves if asked, besides its default one."""
     default_k: ClassVar[int] = 0
-    per_method: ClassVar[bool] = False
-    """Whether it is learnt by running the method for the same number of steps."""
-    counts_directions: ClassVar[bool] = False
-    """Whether it needs a projection on m < n directions."""
-    reads_features: ClassVar[bool] = False
-    """Whether solves must report their signs of progress."""
     needs_sampler: ClassVar[bool] = False
     """Whether it has no closed form, so that learning it runs NUTS."""
     needs_definite: ClassVar[bool] = False
@@ -61,23 +54,18 @@ class Calibration:
     """Whether its bar also holds for a system that is solved to rounding level."""
     has_complex_form: ClassVar[bool] = False
     """Whether its law is known for a complex error."""
+    can_stop: ClassVar[bool] = False
+    """Whether it bounds the error at every step, so that a solve can stop on the error."""
     stopping_note: ClassVar[str | None] = None
     """What stopping on the error costs its guarantee, if anything."""
 
     name: str = ""
     norm_spec: NormSpec = EUCLIDEAN
-    fingerprint: Fingerprint | None
-    """That of its matrix, or ``None`` if it serves a family."""
-    witness: Witness | None = None
-    """Products with Aᵀ that its guarantee rests on. They are repeated if A has no hash."""
-    nullspace: Values | None = None
+    scope: Scope
     seed: Seed
     k: int = 0
     method: str | None = None
-    spec: MethodSpec | None = None
-    """The choices behind the label ``method``, which a later solve takes as its defaults."""
     steps: int | None = None
-    preconditioner: Fingerprint | None = None
     products: Numbers = 0
     problem: str | None = None
 
@@ -86,15 +74,30 @@ class Calibration:
         """The norm of its error bars: "euclidean", "energy", "weighted" or "outputs"."""
         return self.norm_spec.name
 
+    @property
+    def fingerprint(self) -> Fingerprint | None:
+        """That of its matrix, if it is tied to one."""
+        return self.scope.matrix
+
+    @property
+    def preconditioner(self) -> Fingerprint | None:
+        """That of its preconditioner, if it is tied to one."""
+        return self.scope.preconditioner
+
+    @property
+    def nullspace(self) -> Values | None:
+        """An orthonormal basis of the null space that it was made with."""
+        return self.scope.nullspace
+
     # The model
 
     @staticmethod
-    def model(data: "Experiment", plan: Plan) -> None:
+    def model(data: "Experiment", options: Options) -> None:
         """The NumPyro model, for a calibration that has one."""
         raise NotImplementedError
 
     @staticmethod
-    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
+    def closed_form(data: "Experiment", options: Options) -> dict[str, Any]:
         """The posterior law of each latent site for which that is known."""
         return {}
 
@@ -122,97 +125,52 @@ class Calibration:
     @classmethod
     def prepare(cls, method: Method, k: int | None) -> Method:
         """Refuse a method that this model does not fit, or adapt it, before it runs."""
-        if cls.counts_directions and not method.solver.is_projection:
-            raise ValueError(
-                f"{cls.name!r} needs a projection method, and {method.solver.name!r} is not one. "
-                "Use method='bicg' or 'gmres', or a calibration such as 'log_scale'."
-            )
-        return method.observed(method.steps) if cls.reads_features else method
+        return method
 
     @classmethod
-    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
-        """Calibrate. Unless ``per_method``, only the matrix and the preconditioner matter."""
+    def learn(cls, method: Method, options: Options) -> Self:
+        """Calibrate for a bound method."""
         raise NotImplementedError
 
     @classmethod
-    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
-        """Calibrate on solves whose errors are known."""
-        raise ValueError(
-            f"{cls.name!r} belongs to one matrix, so it takes no Family. Use 'regression'."
-        )
+    def learn_and_count(cls, method: Method, options: Options) -> Self:
+        """:meth:`learn` at once, even inside ``jit``, and record the products that it takes."""
+        with Tally() as tally, concrete_unless(method.solver, options.arrays):
+            learnt = cls.learn(method, options)
+        return learnt if is_traced(learnt.products) else replace(learnt, products=tally.products)
 
     # Serving a solve
 
-    def fits(self, matrix: Matrix) -> Mask:
-        """Whether ``matrix`` is the one that this was made for."""
-        if self.fingerprint is None:
-            return True
-        same = matrix.original.matches(self.fingerprint)
-        hashed = self.fingerprint.digest and matrix.digest
-        if hashed or self.witness is None or refuted(same) or matrix.adjoint is None:
-            return same
-        return same & self.witness.holds(matrix.adjoint_times)
-
     def require_matrix(self, matrix: Matrix) -> Mask:
-        """Refuse another matrix. A traced one gets a traced verdict."""
-        if self.fingerprint is None:
-            return True
-        if (size := len(self.fingerprint.product)) != matrix.n:
-            raise ValueError(
-                f"This calibration is for a matrix of size {size}, but A has size {matrix.n}. "
-                "Call calibrate with this matrix."
-            )
-        if not same_span(self.nullspace, matrix.nullspace):
-            raise ValueError(
-                "This calibration was made with another nullspace. Pass yours to calibrate."
-            )
-        if refuted(same := self.fits(matrix)):
+        """Refuse a matrix that is outside its scope. A traced one gets a traced verdict."""
+        same = self.scope.has_matrix(matrix)
+        if not (refuted(same) or self.scope.is_hashed(matrix)):
+            same = same & self.tolerates(matrix)
+        if refuted(same):
             raise ValueError(
                 "This calibration was made for another matrix, or A has changed since. "
                 "Call calibrate with this matrix."
             )
         return same
 
-    def require_solve(self, method: Method, steps: int) -> Mask:
-        """Refuse another method, preconditioner or number of steps, if those matter."""
-        remedy = (
-            "Pass solve what you passed calibrate, calibrate for this solve, or use 'probes', "
-            "which serves any."
-        )
-        label = self.per_method and method.label(steps, gain=self.fingerprint is not None)
-        if label and (label, steps) != (self.method, self.steps):
+    def tolerates(self, matrix: Matrix) -> Mask:
+        """Whether its guarantee survives a change in A that is too small to show in any row."""
+        return True
+
+    def require_preconditioner(self, M: Matrix | None) -> Mask:
+        """Refuse a preconditioner that is outside its scope."""
+        if refuted(same := self.scope.has_preconditioner(M)):
+            made = "no" if self.scope.preconditioner is None else "a" if M is None else "another"
             raise ValueError(
-                f"This {self.name!r} calibration is for {self.steps} steps of {self.method}, but "
-                f"the solve takes {steps} steps of {label}. {remedy}"
-            )
-        M, theirs = method.preconditioner, self.preconditioner
-        same = M.original.matches(theirs, 1e-4) if M and theirs else True
-        if refuted(same):
-            raise ValueError(
-                f"This {self.name!r} calibration was made with another preconditioner. {remedy}"
+                f"This {self.name!r} calibration was made with {made} preconditioner, and serves "
+                "no other. Pass the same to calibrate and to solve. For an operator, 'jacobi' "
+                "becomes a diagonal matrix of your own."
             )
         return same
-
-    def attach_monitor(self, method: Method) -> Method:
-        """The method, with a monitor that needs what has been learnt."""
-        return method
-
-    def gauge(self, b: Values) -> Gauge:
-        """The bound on the error that a run on b can check at each step."""
-        raise NotImplementedError
-
-    @classmethod
-    def can_stop(cls) -> bool:
-        """Whether it bounds the error at every step."""
-        return cls.gauge is not Calibration.gauge
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         """The law of the error's norm for each column."""
         raise NotImplementedError
-
-    def lower_bound(self, solved: Solved) -> Values:
-        """A size that the error certainly reaches, for each column."""
-        return 0 * solved.run.b_norm
 
     def spread(self, solved: Solved) -> Spread:
         """The law of the error's direction, for one column. By default, learnt from the solve."""
@@ -226,11 +184,9 @@ class Calibration:
     @property
     def notes(self) -> tuple[str, ...]:
         """What each of its error bars rests on."""
-        return (
-            ()
-            if self.guaranteed
-            else (f"No guarantee: {self.name!r} assumes that {self.assumption}.",)
-        )
+        if self.guaranteed:
+            return ()
+        return (f"No guarantee: {self.name!r} assumes that {self.assumption}.",)
 
     @property
     def remark(self) -> str | None:
@@ -252,10 +208,6 @@ class Calibration:
         """A loaded calibration, given the user's ``features`` again."""
         raise ValueError(f"This {self.name!r} calibration was made with no features. Leave it out.")
 
-    def add_features(self, solved: Solved, A: object) -> Solved:
-        """The solve with the user's own features, if any. ``A`` is as the user gave it."""
-        return solved
-
     def with_model(self, model: Prior) -> Self:
         """A loaded calibration, given its model again."""
         raise ValueError(f"This calibration is calsolve's own {self.name!r}, and takes no model.")
@@ -272,13 +224,24 @@ class Calibration:
     def __repr__(self) -> str:
         fields = {key: getattr(self, key) for key in ("k", "method", "steps", "seed", "products")}
         shown = [f"{key}={value}" for key, value in fields.items() if value is not None]
-        shown += [f"norm={self.norm!r}"] * (self.norm != type(self).norm_spec.name)
+        if self.norm != type(self).norm_spec.name:
+            shown.append(f"norm={self.norm!r}")
+        head = f"Calibration({self.name!r}, {', '.join(shown)})"
         remark = self.problem or self.remark
-        return f"Calibration({self.name!r}, {', '.join(shown)})" + (
-            f"\n  {remark}" if remark else ""
-        )
+        return f"{head}\n  {remark}" if remark else head
 
 
-def identity(matrix: Matrix) -> dict[str, Any]:
-    """The fields that tie a calibration to its matrix."""
-    return {"fingerprint": matrix.fingerprint, "nullspace": matrix.nullspace}
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class FromMatrix(Calibration):
+    """A calibration that is learnt from the matrix, before the run, and so can follow the run.
+
+    The other kind is ``FromExamples``, which is learnt after it.
+    """
+
+    def attach_monitor(self, method: Method) -> Method:
+        """The method, with a monitor that needs what has been learnt."""
+        return method
+
+    def gauge(self, b: Values) -> Gauge:
+        """The bound on the error that a run on b can check at each step, if it ``can_stop``."""
+        raise NotImplementedError

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from calsolve.inference import seeds
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import jax
 from calsolve.linalg.methods.binding import Method, MethodSpec
-from calsolve.linalg.vectors import Numbers, Values, along_rows
+from calsolve.linalg.methods.segments import run_to_end
+from calsolve.linalg.methods.stop import Stop
+from calsolve.linalg.vectors import Numbers, Values
 
 
 class Example(NamedTuple):
@@ -27,17 +29,18 @@ class Examples(NamedTuple):
     varied: bool = False
 
     @staticmethod
-    def of(method: Method, steps: int, plan: Plan, default_k: int) -> "Examples":
+    def of(method: Method, options: Options, default_k: int) -> "Examples":
         """Solves with the recurrence that the user's solve uses (Algorithm 1 of the paper)."""
         matrix = method.matrix
         require_real(method.is_complex)
-        truth = matrix.project(known_solutions(matrix.n, plan, default_k))
+        truth = matrix.project(known_solutions(matrix.n, options, default_k))
         k = truth.shape[1]
-        truth = truth[:, 0] if k == 1 else truth  # a vector compiles to the same code as b does
-        run = method.run(b := matrix.times(truth), None, steps)
-        solved = Solved(method, b, None, steps, run, None, plan.norm)
-        solved = solved.with_features(plan.features, plan.A)
-        example = Example(solved, truth - run.x, k)
+        if k == 1:
+            truth = truth[:, 0]  # a vector compiles to the same code as b does
+        b = matrix.times(truth)
+        method, run = run_to_end(method, b, None, Stop(method.steps))
+        solved = Solved(method, b, None, method.steps, run, None, options.norm)
+        example = Example(solved.with_features(options.features, options.A), truth - run.x, k)
         return Examples(lambda: iter([example]))
 
 
@@ -50,35 +53,42 @@ def require_real(is_complex: bool) -> None:
         )
 
 
-def size_from(n: int | None, x0: object, solutions: object, spec: MethodSpec) -> int | None:
-    """The size of a system, if any argument shows it. A function does not."""
+def size_from(n: int | None, A: object, spec: MethodSpec, *vectors: object) -> int | None:
+    """The size of a system, if any argument shows it. A function does not.
+
+    ``vectors`` are arguments such as b and x0, which hold one vector in each column.
+    """
     if n is not None:
         return checks.integer("n", n, 1)
     V = spec.method[0] if isinstance(spec.method, tuple | list) and spec.method else None
-    for array, axis in ((x0, 0), (V, 0), (solutions, -1), (spec.nullspace, 0)):
+    for array in (A, *vectors, V, spec.nullspace):
         if isinstance(shape := getattr(array, "shape", None), tuple) and shape:
-            return int(shape[axis])
+            return int(shape[0])
+        if isinstance(array, list | tuple):
+            return len(array)
     return None
 
 
-def known_solutions(n: int, plan: Plan, default_k: int) -> Values:
+def known_solutions(n: int, options: Options, default_k: int) -> Values:
     """x* − x₀ for each calibration solve, shaped (n, k)."""
-    given, k = plan.solutions, plan.k
+    given, k = options.solutions, options.k
+    count = k or default_k
+    checks.require_memory(10 * count * n, f"Solving {count:,} examples", "Lower k.")
     if given is None:  # the prior is centred on x₀
-        return seeds.normal(plan.seed, "solutions", (k or default_k, n)).T
+        return seeds.normal(options.seed, "solutions", (count, n)).T
     if callable(given):
         draw = given.sample if hasattr(given, "log_prob") and hasattr(given, "sample") else given
-        keys = jax.random.split(seeds.key(plan.seed, "solutions"), k or default_k)
-        given = [draw(key) for key in keys]
+        given = [draw(key) for key in jax.random.split(seeds.key(options.seed, "solutions"), count)]
     solutions = rows("solutions", given, n)
     if k is not None and k > len(solutions):
         raise ValueError(f"k = {k}, but there are only {len(solutions)} solutions.")
     solutions = solutions[:k].T
-    if plan.x0 is None:
+    if options.x0 is None:
         return solutions
-    if plan.x0.size != n and (plan.x0 != plan.x0[:, :1]).any():
+    x0 = checks.system_vectors("x0", options.x0, n).reshape(n, -1)
+    if x0.size != n and (x0 != x0[:, :1]).any():
         raise ValueError("With known solutions, every right-hand side must share one x0.")
-    return solutions - along_rows(plan.x0.reshape(n, -1)[:, 0], solutions)
+    return solutions - x0[:, :1]
 
 
 def rows(name: str, value: object, n: int) -> Values:

@@ -183,6 +183,7 @@ class ErrorBar(NamedTuple):
         floor: A bound on the error that rounding hides from the law. The two add in quadrature.
         valid, problem: Where ``valid`` is false, the interval is (0, ∞) and ``problem`` says why.
         settled: Where this is true, the error is at most ``floor`` and the law is ignored.
+        least: A size that the error certainly reaches.
     """
 
     law: Law
@@ -190,6 +191,7 @@ class ErrorBar(NamedTuple):
     valid: Mask = True
     problem: str | None = None
     settled: Mask = False
+    least: Numbers = 0.0
 
     def upper(self, size: Values) -> Values:
         """A size from the law, raised to cover rounding; infinite if there is no error bar."""

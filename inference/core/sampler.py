@@ -31,7 +31,7 @@ class Settings(NamedTuple):
                 f"sampler has no option {unknown[0]!r}. Choose from {', '.join(self._fields)}."
             )
         new = self._replace(**options or {})
-        return Settings(
+        new = Settings(
             checks.integer("chains", new.chains, 2),
             checks.integer("draws", new.draws, 4),
             checks.integer("warmup", new.warmup, 1),
@@ -39,6 +39,9 @@ class Settings(NamedTuple):
             checks.integer("max_tree_depth", new.max_tree_depth, 1),
             bool(new.dense_mass),
         )
+        steps = new.chains * (new.warmup + new.draws)
+        checks.require_memory(16 * steps, f"Taking {steps:,} draws", "Ask for fewer.")
+        return new
 
 
 DEFAULT = Settings()

@@ -1,67 +1,25 @@
-"""A finished solve, and what its true residual says about how it ended."""
+"""A finished solve."""
 
-import enum
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from calsolve.inference.core.plan import FeatureFunction
+from calsolve.inference.core.laws import ErrorBar
+from calsolve.inference.core.options import FeatureFunction
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.refinement import at_rounding_level
 from calsolve.linalg.methods.solver import Run
-from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.monitors.features import features
 from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
 from calsolve.linalg.norms import Norm
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.tracing import constant, is_traced, map_arrays, refuted, xp
-from calsolve.linalg.vectors import Mask, Values
+from calsolve.linalg.tracing import constant, is_traced, map_arrays, require_concrete, xp
+from calsolve.linalg.vectors import Values, along_rows, divide, energy_norm, magnitude
 
-
-class Status(enum.StrEnum):
-    """How a solve ended, from best to worst. A member equals its string."""
-
-    CONVERGED = "converged"
-    TRUNCATED = "truncated"
-    TRACED = "traced"
-    UNCERTIFIED = "uncertified"
-    MAX_STEPS = "max_steps"
-    ROUNDING_FLOOR = "rounding_floor"
-    STAGNATED = "stagnated"
-    INDEFINITE = "indefinite"
-    BREAKDOWN = "breakdown"
-
-    @property
-    def ok(self) -> bool:
-        """Whether the solve did what was asked, and has an error bar."""
-        return self in (Status.CONVERGED, Status.TRUNCATED, Status.TRACED)
-
-
-ADVICE = {
-    Status.MAX_STEPS: "The tolerance was not met. Raise steps, or use a preconditioner.",
-    Status.ROUNDING_FLOOR: (
-        "Rounding keeps the solve from the accuracy asked for. Loosen the tolerance."
-    ),
-    Status.STAGNATED: (
-        "The residual stopped falling. A may be singular, and need a nullspace. If it is not, use "
-        "a preconditioner, or for GMRES a larger restart."
-    ),
-    Status.INDEFINITE: (
-        "A or the preconditioner is not positive definite. Use method='minres' or 'gmres'."
-    ),
-    Status.BREAKDOWN: (
-        "The iteration diverged or broke down. A may be singular; if it is not, use a "
-        "preconditioner or method='gmres'."
-    ),
-}
-
-_FAILURES = {
-    Flag.STAGNATED: Status.STAGNATED,
-    Flag.INDEFINITE: Status.INDEFINITE,
-    Flag.BREAKDOWN: Status.BREAKDOWN,
-}
+Tree = TypeVar("Tree")
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,17 +58,49 @@ class Solved:
         """The dimension of each column's search space."""
         return np.asarray(self.method.solver.dimension(self.steps))
 
+    @cached_property
+    def lengths(self) -> Values:
+        """For each column, the number of steps that its calibration must serve.
+
+        The model is not used for a column that is solved to rounding level, so that one goes with
+        the longest. The model must still be defined, which takes fewer steps than A's rank.
+        """
+        if self.traced or not self.method.spec.has_tolerance:
+            return np.full(self.b.shape[1:], self.cap)
+        longest = self.steps.max()
+        if self.is_solved:
+            longest = min(longest, self.method.matrix.rank - 1)
+        return np.where(self.at_rounding_level, longest, self.steps)
+
     def columns(self) -> list["Solved"]:
         """One solve per right-hand side."""
-        if self.b.ndim == 1:
-            return [self]
+        return [self] if self.b.ndim == 1 else [self._select(i) for i in range(self.b.shape[1])]
 
-        def column(i: int) -> Solved:
-            arrays = self.b, self.x0, self.run, self.user_features
-            b, x0, run, own = map_arrays(lambda leaf: leaf[..., i], arrays)
-            return Solved(self.method, b, x0, self.cap, run, own, self.norm_spec)
+    def by_length(self) -> list["Solved"]:
+        """The columns of each length together, shortest first, and with that length as ``cap``."""
+        if self.method.spec.has_tolerance:
+            require_concrete(
+                self.run,
+                "Inside jit, vmap or grad this calibration needs steps and no tolerance, since it "
+                "must know the number of steps.",
+            )
+        lengths = np.unique(self.lengths)
+        if len(lengths) == 1:
+            return [self if lengths[0] == self.cap else replace(self, cap=int(lengths[0]))]
+        return [self._select(np.flatnonzero(self.lengths == length)) for length in lengths]
 
-        return [column(i) for i in range(self.b.shape[1])]
+    def joined(self, parts: list[Tree]) -> Tree:
+        """One record of arrays for all columns, from one for each part of :meth:`by_length`."""
+        if len(parts) == 1:
+            return parts[0]
+        places = np.argsort(np.argsort(self.lengths, kind="stable"))
+        return map_arrays(lambda *leaves: np.concatenate(leaves, -1)[..., places], *parts)
+
+    def _select(self, columns: int | Values) -> "Solved":
+        arrays = self.b, self.x0, self.run, self.user_features
+        b, x0, run, own = map_arrays(lambda leaf: leaf[..., columns], arrays)
+        cap = int(self.lengths[columns].max())
+        return Solved(self.method, b, x0, cap, run, own, self.norm_spec)
 
     @property
     def correction(self) -> Values:
@@ -148,38 +138,42 @@ class Solved:
         """Whether each column is solved as well as rounding allows."""
         return at_rounding_level(self.method.matrix, self.b, self.run)
 
+    @cached_property
+    def noise(self) -> float:
+        """The relative error of the product of A with the iterate."""
+        return self.method.matrix.noise_at(self.run.x)
+
     @property
     def is_solved(self) -> bool:
         """Whether every column is known to be at rounding level."""
         return not self.traced and bool(np.all(self.at_rounding_level))
 
-    def statuses(self, met: Values | None) -> list[Status]:
-        """One status per column. ``met`` says which columns meet the tolerance, if there is one."""
-        solved = self.at_rounding_level
-        done = solved if met is None else np.broadcast_to(met, np.shape(solved))
+    def joined_bars(self, bars: list[ErrorBar]) -> ErrorBar:
+        """:meth:`joined` for error bars, which may hold one value for all their columns."""
+        if len(bars) == 1:
+            return bars[0]
+        counts = np.unique(self.lengths, return_counts=True)[1]
+        parts = [
+            (bar.law, np.full(count, bar.floor), np.full(count, bar.valid))
+            for bar, count in zip(bars, counts, strict=True)
+        ]
+        problems = (bar.problem for bar in bars if bar.problem)
+        return ErrorBar(*self.joined(parts), next(problems, None))
 
-        columns = zip(*map(np.ravel, (done, solved, self.run.flag)), strict=True)
-        return [status_of(*column, has_tolerance=met is not None) for column in columns]
+    def least_energy_error(self, p: Values) -> Values:
+        """A size that each column's error e certainly reaches in the A-norm, from any direction p.
 
-
-def status_of(done: bool, solved: bool, flag: int, *, has_tolerance: bool) -> Status:
-    """That of a column that is ``done`` as asked, ``solved`` to rounding level, or neither."""
-    if done:
-        return Status.CONVERGED
-    if solved or flag in (Flag.SOLVED, Flag.TOLERANCE):
-        return Status.ROUNDING_FLOOR
-    return _FAILURES.get(int(flag), Status.MAX_STEPS if has_tolerance else Status.TRUNCATED)
-
-
-def worst(statuses: list[Status], has_bar: Mask, limits_error: bool) -> Status:
-    """The status of a whole solve, from those of its columns and the verdict on its error bar.
-
-    With no bar, a tolerance on the error cannot be met, and steps or rounding are not to blame.
-    """
-    if refuted(has_bar):
-        blameless = (Status.MAX_STEPS, Status.ROUNDING_FLOOR) if limits_error else ()
-        statuses = [Status.UNCERTIFIED, *(x for x in statuses if x not in blameless)]
-    return max(statuses, key=list(Status).index)
+        It is |pᴴr| / ‖p‖_A, by the Cauchy–Schwarz inequality for pᴴr = pᴴAe, less what rounding
+        in the residual r can explain. The next steps of CG make the best p.
+        """
+        matrix = self.method.matrix
+        x, b, r, p = constant((self.run.x, self.b, self.run.residual, p))
+        p = p / magnitude(p)
+        terms = along_rows(matrix.row_sizes, x) * xp.abs(x).max(axis=0) + xp.abs(b)
+        doubt = 2 * self.noise * (xp.abs(p) * terms).sum(axis=0)
+        reach = xp.maximum(xp.abs((p.conj() * r).sum(axis=0)) - doubt, 0.0)
+        size = energy_norm(p, constant(matrix.times(p)))
+        return divide(reach, size, size > 0)
 
 
 def _call_features(function: FeatureFunction, A: object, b: Values) -> Values:

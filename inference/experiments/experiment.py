@@ -3,15 +3,16 @@
 from __future__ import annotations  # so that help() shows the names of the aliases
 
 from calsolve.inference.core.examples import Examples, size_from
-from calsolve.inference.core.plan import FeatureFunction, Plan, Solutions
+from calsolve.inference.core.options import FeatureFunction, Options, PriorOptions, Solutions
 from calsolve.inference.experiments import family
 from calsolve.inference.experiments.family import Family
 from calsolve.inference.priors import tables
-from calsolve.inference.priors.choice import in_norm
 from calsolve.inference.priors.fitted import Fitted
+from calsolve.inference.priors.plan import served_norm
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
-from calsolve.linalg.methods.binding import MethodSpec
+from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, NormLike, PreconditionerLike
 from calsolve.models import Experiment
 
@@ -50,21 +51,16 @@ def experiment(
     (Experiment(count=3, n=25, m=4, errors known), (3, 25))
     """
     spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
-    plan = Plan(
-        spec, k=k, seed=seed, solutions=solutions, features=features, A=A, kind=Fitted
-    ).checked()
+    n = size_from(n, A, spec, x0, getattr(solutions, "T", None))
+    given: PriorOptions = {"k": k, "solutions": solutions, "features": features}
+    measure = served_norm(Fitted, NormSpec.read(norm, outputs, n, A))
+    options = Options.of(given, seed, norm=measure, x0=x0, A=A)
     if not spec.has_length:
         raise ValueError("An experiment consists of truncated solves. Pass their number of steps.")
     if isinstance(A, Family):
-        plan = in_norm(plan, norm, outputs, n)
-        examples = family.examples(A, plan, lambda m: m.observed(m.steps), x0)
-        return tables.of_examples(examples, plan.seed)
-    matrix = spec.matrix(A, size_from(n, x0, solutions, spec))
-    plan = in_norm(plan, norm, outputs, matrix.n, A)
-    plan = plan._replace(x0=None if x0 is None else checks.vectors("x0", x0, matrix.n))
-    bound = spec.bind(matrix, 1)
-    steps = bound.steps
-    while method is None and bound.finds_indefinite(steps):
-        bound = bound.successor()
-    examples = Examples.of(bound.observed(steps), steps, plan, Fitted.default_k)
-    return tables.of_examples(examples, plan.seed)
+        return tables.of_examples(family.examples(A, spec, options, Method.observed), options.seed)
+    matrix = spec.matrix(A, n)
+    if x0 is not None:
+        checks.vectors("x0", x0, matrix.n)
+    examples = Examples.of(spec.bind(matrix).observed(), options, Fitted.default_k)
+    return tables.of_examples(examples, options.seed)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from calsolve.inference.core.examples import Example, Examples, require_real
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.system import System
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, MethodSpec
+from calsolve.linalg.methods.segments import run_to_end
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.tracing import require_concrete
@@ -76,14 +77,10 @@ class Family:
 
 
 def examples(
-    family: Family,
-    plan: Plan,
-    prepare: Callable[[Method], Method],
-    x0: ArrayLike | None = None,
+    family: Family, spec: MethodSpec, options: Options, prepare: Callable[[Method], Method]
 ) -> Examples:
     """The first k systems, or all, each solved by the spec as ``prepare`` adapts it."""
-    spec = plan.spec
-    if plan.solutions is not None:
+    if options.solutions is not None:
         raise ValueError(
             "A Family takes no solutions. Give each known one with its system: (A, b, x)."
         )
@@ -91,12 +88,14 @@ def examples(
         raise ValueError("The Family makes its own preconditioners. Pass no other.")
 
     def solve() -> Iterator[Example]:
-        own, count, kept = spec, 0, False
-        for count, system in enumerate(itertools.islice(family._each(), plan.k), 1):
+        own = spec
+        count = 0
+        kept = False
+        for count, system in enumerate(itertools.islice(family._each(), options.k), 1):
             try:
-                solved, x = _truncated(system, family, own, x0, prepare)
-                solved = replace(solved, norm_spec=plan.norm).with_features(
-                    plan.features, system[0]
+                solved, x = _truncated(system, family, own, options.x0, prepare)
+                solved = replace(solved, norm_spec=options.norm).with_features(
+                    options.features, system[0]
                 )
                 found = [_measured(solved, i, x) for i in range(len(solved.columns()))]
             except (TypeError, ValueError) as error:
@@ -105,8 +104,10 @@ def examples(
             own = own._replace(method=own.method or solved.method.solver.name)
             kept = kept or any(found)
             yield from filter(None, found)
-        if count < (plan.k or 1):
-            raise ValueError(f"The family has {count} systems, but k = {plan.k or 1} are needed.")
+        if count < (options.k or 1):
+            raise ValueError(
+                f"The family has {count} systems, but k = {options.k or 1} are needed."
+            )
         if not kept:
             raise ValueError(
                 "These steps solve every system, so there is no error to learn. Take fewer."
@@ -133,13 +134,12 @@ def _truncated(
     )
     method = prepare(spec.bind(problem.matrix, 1))
     require_real(method.is_complex or is_complex(problem.b, problem.x0))
-    steps = method.steps
-    run = method.run(problem.b, problem.x0, steps)
+    method, run = run_to_end(method, problem.b, problem.x0, Stop(method.steps))
     if np.any(run.flag == Flag.INDEFINITE):
         raise ValueError("A is not positive definite. Use method='minres' or 'gmres'.")
     if x is not None:
         x = problem.matrix.project(checks.initial_guess(x, problem.b, "x"))
-    return Solved(method, problem.b, problem.x0, steps, run), x
+    return Solved(method, problem.b, problem.x0, method.steps, run), x
 
 
 def _measured(block: Solved, column: int, given: Values | None) -> Example | None:
@@ -174,7 +174,5 @@ def _measured(block: Solved, column: int, given: Values | None) -> Example | Non
 def _correction(method: Method, r: Values, rtol: float) -> tuple[Values, bool]:
     """A⁻¹r, and whether it was found."""
     stop = Stop(max(20 * method.matrix.n, 1000), rtol)
-    accurate = method.finisher(stop.steps, has_tolerance=True)
-    while (run := accurate.run(r, None, stop)).flag == Flag.INDEFINITE:
-        accurate = accurate.successor()
+    run = method.finisher(stop.steps, has_tolerance=True).run(r, None, stop)
     return run.x, bool(run.residual_norm <= 1e-3 * run.b_norm)

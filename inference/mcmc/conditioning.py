@@ -19,7 +19,7 @@ from numpyro.distributions import biject_to
 from numpyro.ops.provenance import eval_provenance
 from scipy import special
 
-from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.mcmc import sites, starts
 from calsolve.inference.mcmc.layout import TARGETS, random_sites
 from calsolve.inference.mcmc.sites import Site, Sites

@@ -10,7 +10,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Delta, biject_to
 
-from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.mcmc import programs, sites
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.linalg.operators.fingerprint import fixed_vector

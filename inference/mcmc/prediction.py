@@ -9,7 +9,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 
 from calsolve.inference import seeds
-from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.core.sampler import Settings
 from calsolve.inference.mcmc import nuts, sites
 from calsolve.inference.mcmc.layout import TARGETS, Layout, random_sites

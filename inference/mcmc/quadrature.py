@@ -9,7 +9,7 @@ from jax import Array
 from numpyro import handlers
 from scipy import special
 
-from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.mcmc import programs
 from calsolve.inference.mcmc.sites import Sites
 from calsolve.linalg.vectors import Values

@@ -9,7 +9,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.ops.provenance import eval_provenance
 
-from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.mcmc import programs, sites
 from calsolve.inference.mcmc.conditioning import Forecast
 from calsolve.inference.mcmc.layout import TARGETS, WrongModel, random_sites

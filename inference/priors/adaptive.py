@@ -5,9 +5,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.calibration import FromMatrix
 from calsolve.inference.core.laws import Bracket, ErrorBar
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
+from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.driver import run
@@ -23,7 +24,7 @@ DRIFT = 1e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Adaptive(Calibration):
+class Adaptive(FromMatrix):
     """It learns nothing, and so serves any matrix. Its interval is the same at every level."""
 
     name: str = "adaptive"
@@ -33,12 +34,12 @@ class Adaptive(Calibration):
     )
     stopping_note: ClassVar[str] = (
         "The solve used an estimate of its error to decide when to stop, so it may have missed its "
-        "tolerance. For a bound"
-        " that holds even if the error stalls, use calibration='radau'."
+        "tolerance. For a bound that holds even if the error stalls, use calibration='radau'."
     )
     accepts: ClassVar[tuple[str, ...]] = ()
     needs_definite: ClassVar[bool] = True
     has_complex_form: ClassVar[bool] = True
+    can_stop: ClassVar[bool] = True
 
     @classmethod
     def prepare(cls, method: Method, k: int | None) -> Method:
@@ -46,21 +47,21 @@ class Adaptive(Calibration):
         return method.watched_by(AdaptiveEstimate(method.matrix.n))
 
     @classmethod
-    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
-        return cls(fingerprint=None, nullspace=method.matrix.nullspace, seed=plan.seed)
+    def learn(cls, method: Method, options: Options) -> Self:
+        return cls(scope=Scope(nullspace=method.matrix.nullspace), seed=options.seed)
 
     def gauge(self, b: Values) -> Gauge:
         return Gauge()
 
     def error_bar(self, solved: Solved) -> ErrorBar:
-        lower, upper = self.lower_bound(solved), _upper_end(solved)
+        upper = _upper_end(solved)
+        lower = solved.least_energy_error(solved.run.findings.ahead)
         valid = xp.isfinite(upper)
         problem = "No error bar: CG did not settle within 10n further steps. Use a preconditioner."
-        law = Bracket(lower, upper, np.ones(solved.b.shape[1:]))
-        return ErrorBar(law, _rounding(solved), valid, problem=problem if refuted(valid) else None)
-
-    def lower_bound(self, solved: Solved) -> Values:
-        return xp.where(_is_faithful(solved.run), solved.run.findings.lower, 0.0)
+        law = Bracket(xp.minimum(lower, upper), upper, np.ones(solved.b.shape[1:]))
+        return ErrorBar(
+            law, _rounding(solved), valid, problem if refuted(valid) else None, least=law.lower
+        )
 
 
 def _is_faithful(result: Run) -> Mask:
@@ -69,8 +70,7 @@ def _is_faithful(result: Run) -> Mask:
     Rounding makes the two drift apart. The recurred one then goes on falling after the error has
     stopped, and so does any estimate that rests on it.
     """
-    if (recurred := result.findings.residual_norm) is None:
-        return True
+    recurred = result.findings.residual_norm
     faithful: Mask = xp.abs(constant(result.residual_norm) - recurred) <= DRIFT * recurred
     return faithful
 

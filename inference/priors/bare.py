@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar, NoReturn, Self
 
-from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.calibration import FromMatrix
 from calsolve.inference.core.laws import ErrorBar, Law
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
+from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.norms import NORMS
@@ -26,7 +27,7 @@ class NoLaw(Law):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Bare(Calibration):
+class Bare(FromMatrix):
     """It learns nothing and assumes nothing, so the method runs just as it does with probes."""
 
     name: str = "none"
@@ -34,13 +35,14 @@ class Bare(Calibration):
     other_norms: ClassVar[tuple[str, ...]] = NORMS
     sees_rounding: ClassVar[bool] = True
     has_complex_form: ClassVar[bool] = True
+    can_stop: ClassVar[bool] = True
 
-    gauge = lower_bound = spread = _refuse
+    gauge = spread = _refuse
 
     @classmethod
-    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
-        N = method.matrix.nullspace
-        return cls(fingerprint=None, nullspace=N, norm_spec=plan.norm, seed=plan.seed)
+    def learn(cls, method: Method, options: Options) -> Self:
+        scope = Scope(nullspace=method.matrix.nullspace)
+        return cls(scope=scope, norm_spec=options.norm, seed=options.seed)
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         return ErrorBar(NoLaw())

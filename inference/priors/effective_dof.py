@@ -7,9 +7,9 @@ import numpy as np
 
 from calsolve.inference.core.examples import Examples
 from calsolve.inference.core.laws import Draws, ErrorBar
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
-from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.inference.priors.from_examples import FromExamples, per_column
 from calsolve.linalg.norms import NORMS
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class EffectiveDof(ExtraSolves):
+class EffectiveDof(FromExamples):
     """``dof`` is the posterior median of ν."""
 
     name: str = "effective_dof"
@@ -30,26 +30,26 @@ class EffectiveDof(ExtraSolves):
     dof: float | None = None
 
     @staticmethod
-    def model(data: "Experiment", plan: Plan) -> None:
+    def model(data: "Experiment", options: Options) -> None:
         from calsolve.models.effective_dof import of_experiment
 
-        of_experiment(data, plan.prior_on_scale)
+        of_experiment(data, options.prior_on_scale)
 
     @classmethod
-    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
+    def learn_from(cls, examples: Examples, options: Options) -> Self:
         from calsolve import models
         from calsolve.inference.mcmc import scale as sampled
 
         sizes: list[int] = []
-        fields = cls.observe(examples, plan, lambda example: sizes.append(len(example.error)))
+        fields = cls.observe(examples, options, lambda example: sizes.append(len(example.error)))
         if fields["problem"]:
             return cls(**fields, draws=fields["norms"])
-        args = sampled.squares_of(fields["norms"]), float(max(sizes)), plan.prior_on_scale
+        args = sampled.squares_of(fields["norms"]), float(max(sizes)), options.prior_on_scale
         draws, fields["problem"] = sampled.posterior(
-            models.effective_dof, args, plan.seed, plan.sampler
+            models.effective_dof, args, options.seed, options.sampler
         )
         s, dof = draws["s"], draws["dof"]
-        norms = np.sqrt(s * sampled.chi2(dof, len(s), plan.seed) / dof)
+        norms = np.sqrt(s * sampled.chi2(dof, len(s), options.seed) / dof)
         return cls(**fields, draws=norms, dof=float(np.median(dof)))
 
     def error_bar(self, solved: Solved) -> ErrorBar:

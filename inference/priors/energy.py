@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from calsolve.inference import conjugate
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread, even_in_energy
 from calsolve.inference.priors.null_scale import NullScale
@@ -27,18 +27,18 @@ class Energy(NullScale):
     needs_definite: ClassVar[bool] = True
 
     @staticmethod
-    def model(data: "Experiment", plan: Plan) -> None:
+    def model(data: "Experiment", options: Options) -> None:
         from calsolve.models.energy import of_experiment
 
-        of_experiment(data, plan.prior_on_scale)
+        of_experiment(data, options.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
+    def closed_form(data: "Experiment", options: Options) -> dict[str, Any]:
         assert data.error is not None
         assert data.n is not None
         size = np.sqrt(np.sum(data.energy_space.quadratic(data.error)))
         count = data.count * conjugate.degrees_of_freedom(data.n, data.m)
-        return {"s": conjugate.update(plan.alpha, plan.beta, count, size).law}
+        return {"s": conjugate.update(options.alpha, options.beta, count, size).law}
 
     @classmethod
     def prepare(cls, method: Method, k: int | None) -> Method:
@@ -52,7 +52,7 @@ class Energy(NullScale):
                 f"The 'energy' prior needs W = V, which method {method.solver.name!r} does not "
                 "have here. Use method='cg', or calibration='null_scale'."
             )
-        return method
+        return super().prepare(method, k)
 
     def spread(self, solved: Solved) -> Spread:
         return even_in_energy(solved)

@@ -8,12 +8,12 @@ import numpy as np
 
 from calsolve.inference.core.examples import Examples
 from calsolve.inference.core.laws import Draws, ErrorBar
-from calsolve.inference.core.plan import Plan, Prior
+from calsolve.inference.core.options import Options, Prior
 from calsolve.inference.core.sampler import DEFAULT
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread
 from calsolve.inference.priors.envelope import OUTSIDE_FAMILY, Envelope, features_of
-from calsolve.inference.priors.featured import Featured
+from calsolve.inference.priors.from_features import FromFeatures
 from calsolve.linalg.tracing import refuted, require_concrete, xp
 from calsolve.linalg.vectors import Values
 
@@ -32,7 +32,7 @@ def name_of(model: Prior) -> str:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Fitted(Featured):
+class Fitted(FromFeatures):
     """``samples`` holds the posterior draws of the latent sites that all solves share.
 
     ``shape`` holds n, m and the names of the features, and ``checksum`` the model's density on
@@ -41,7 +41,7 @@ class Fitted(Featured):
     """
 
     name: str = "model"
-    assumption: ClassVar[str] = f"the model is right, and {Featured.assumption}"
+    assumption: ClassVar[str] = f"the model is right, and {FromFeatures.assumption}"
     accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "features")
     needs_sampler: ClassVar[bool] = True
 
@@ -53,26 +53,26 @@ class Fitted(Featured):
     """Those of the examples, if the model's predictions depend on what a solve shows."""
 
     @classmethod
-    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
+    def learn_from(cls, examples: Examples, options: Options) -> Self:
         from calsolve.inference.mcmc import prediction, rehearsal, sites
         from calsolve.inference.mcmc.layout import Layout, describe_peek, peeking_sites
         from calsolve.inference.priors import tables
 
-        model, rows = plan.model, []
+        model, rows = options.model, []
         assert model is not None
-        fields = cls.observe(examples, plan, lambda x: rows.append(tables.rows_of(x)))
+        fields = cls.observe(examples, options, lambda x: rows.append(tables.rows_of(x)))
         require_concrete(
             rows, "NUTS cannot run inside jit, vmap or grad. Call calibrate beforehand."
         )
-        data, samples = tables.of_examples(examples, plan.seed, rows), {}
+        data, samples = tables.of_examples(examples, options.seed, rows), {}
         layout = Layout.of(model, data)
-        if layout.target == "error" and plan.norm.name != "euclidean":
-            data = tables.in_euclidean_norm(examples, plan.seed, rows)
+        if layout.target == "error" and options.norm.name != "euclidean":
+            data = tables.in_euclidean_norm(examples, options.seed, rows)
         if layout.target in peeking_sites(model, data):
             fields["problem"] = f"No error bar. {describe_peek([layout.target])}"
         if layout.shared and not fields["problem"]:
-            settings = DEFAULT.updated(plan.sampler)
-            chains = prediction.posterior(model, data, layout, plan.seed, settings)
+            settings = DEFAULT.updated(options.sampler)
+            chains = prediction.posterior(model, data, layout, options.seed, settings)
             if complaint := prediction.complaint(name_of(model), chains):
                 fields["problem"] = f"No error bar. {complaint}"
             samples = sites.flat(prediction.shared(layout, chains))
@@ -138,14 +138,14 @@ class Fitted(Featured):
             return ErrorBar(Draws(sizes), valid=valid, problem=problem)
         explained = xp.stack([one.is_explained for one in found]).reshape(shape)
         # With nothing of its own to adapt, the model would give every such solve one interval.
-        adapts = self.fingerprint is not None and self._predictor.forecast.dimension > 0
+        adapts = not self.scope.is_family and self._predictor.forecast.dimension > 0
         valid = valid & (explained | adapts)
         if refuted(explained):
             verdict = "The model is extrapolating" if adapts else "No error bar from the model"
             return ErrorBar(Draws(sizes), valid=valid, problem=f"{verdict}: {_UNEXPLAINED}")
         inside = self.features is None or Envelope.of(self.features).holds(features_of(solved))
         problem = f"The model is extrapolating: {OUTSIDE_FAMILY}"
-        if self.fingerprint is None:  # a family says what belongs, as default solutions do not
+        if self.scope.is_family:  # a family says what belongs, as default solutions do not
             valid, problem = valid & inside, f"No error bar: {OUTSIDE_FAMILY}"
         return ErrorBar(Draws(sizes), valid=valid, problem=problem if refuted(inside) else None)
 

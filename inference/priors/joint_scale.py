@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from calsolve.inference import conjugate
-from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.calibration import FromMatrix
 from calsolve.inference.core.laws import ErrorBar, GammaRatio
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.sampler import SamplerOptions
+from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread, even
+from calsolve.inference.priors.null_scale import require_projection
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import norm
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class JointScale(Calibration):
+class JointScale(FromMatrix):
     """The paper's second prior. It needs no extra solve, since it learns from the step taken."""
 
     name: str = "joint_scale"
@@ -30,7 +32,6 @@ class JointScale(Calibration):
         "which is far from true for Krylov methods"
     )
     accepts: ClassVar[tuple[str, ...]] = ("alpha", "beta", "point", "scale_prior")
-    counts_directions: ClassVar[bool] = True
 
     alpha: float
     beta: float
@@ -39,32 +40,41 @@ class JointScale(Calibration):
     sampler: SamplerOptions | None = None
 
     @staticmethod
-    def model(data: "Experiment", plan: Plan) -> None:
+    def model(data: "Experiment", options: Options) -> None:
         from calsolve.models.joint_scale import of_experiment
 
-        of_experiment(data, plan.prior_on_scale)
+        of_experiment(data, options.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
-        return {"s": conjugate.joint_scale(data.coefficients.T, plan.alpha, plan.beta).law}
+    def closed_form(data: "Experiment", options: Options) -> dict[str, Any]:
+        return {"s": conjugate.joint_scale(data.coefficients.T, options.alpha, options.beta).law}
 
     @classmethod
-    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
+    def prepare(cls, method: Method, k: int | None) -> Method:
+        return require_projection(method, cls.name)
+
+    @classmethod
+    def learn(cls, method: Method, options: Options) -> Self:
         return cls(
-            **identity(method.matrix),
-            seed=plan.seed,
-            alpha=plan.alpha,
-            beta=plan.beta,
-            point=plan.point,
-            scale_prior=plan.scale_prior,
-            sampler=plan.sampler,
+            scope=Scope.of(method.matrix),
+            seed=options.seed,
+            alpha=options.alpha,
+            beta=options.beta,
+            point=options.point,
+            scale_prior=options.scale_prior,
+            sampler=options.sampler,
         )
 
     def error_bar(self, solved: Solved) -> ErrorBar:
+        return solved.joined_bars([self._error_bar(part) for part in solved.by_length()])
+
+    def _error_bar(self, solved: Solved) -> ErrorBar:
+        """That of columns which took equally many steps."""
         # In an orthonormal basis V, ‖δ‖ = ‖x̃ − x₀‖, so no basis is needed.
         step = solved.correction
         # A column that stopped early is solved, and the law is not used for it.
-        m, size = max(int(solved.m.max()), 1), norm(step)
+        m = max(int(solved.m.max()), 1)
+        size = norm(step)
         n = solved.method.matrix.rank
         q = max(n - m, 1) if solved.is_solved else conjugate.degrees_of_freedom(n, m)
         if self.scale_prior is None or solved.is_solved:

@@ -9,9 +9,9 @@ from scipy import special
 from calsolve.inference import conjugate
 from calsolve.inference.core.examples import Examples
 from calsolve.inference.core.laws import Draws, ErrorBar, LogStudent
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
-from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.inference.priors.from_examples import FromExamples, per_column
 from calsolve.linalg.norms import NORMS
 from calsolve.linalg.tracing import xp
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class LogScale(ExtraSolves):
+class LogScale(FromExamples):
     """A Student law for the logarithm of the error's norm, fitted to those of the examples."""
 
     name: str = "log_scale"
@@ -30,23 +30,23 @@ class LogScale(ExtraSolves):
     least_k: ClassVar[int] = 2
 
     @staticmethod
-    def model(data: "Experiment", plan: Plan) -> None:
+    def model(data: "Experiment", options: Options) -> None:
         from calsolve.models.log_scale import of_experiment
 
-        of_experiment(data, plan.prior_on_scale)
+        of_experiment(data, options.prior_on_scale)
 
     @classmethod
-    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
-        fields = cls.observe(examples, plan)
-        if plan.scale_prior is not None and not fields["problem"]:
+    def learn_from(cls, examples: Examples, options: Options) -> Self:
+        fields = cls.observe(examples, options)
+        if options.scale_prior is not None and not fields["problem"]:
             from calsolve import models
             from calsolve.inference.mcmc import scale as sampled
 
-            args = np.log(sampled.squares_of(fields["norms"])), plan.scale_prior
+            args = np.log(sampled.squares_of(fields["norms"])), options.scale_prior
             draws, fields["problem"] = sampled.posterior(
-                models.log_scale, args, plan.seed, plan.sampler
+                models.log_scale, args, options.seed, options.sampler
             )
-            noise = special.ndtri(sampled.levels(len(draws["s"]), plan.seed))
+            noise = special.ndtri(sampled.levels(len(draws["s"]), options.seed))
             fields["draws"] = np.sqrt(draws["s"]) * np.exp(draws["spread"] * noise / 2)
         return cls(**fields)
 

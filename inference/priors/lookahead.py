@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.calibration import FromMatrix
 from calsolve.inference.core.laws import ErrorBar, Law
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
+from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread
 from calsolve.linalg import checks
@@ -23,13 +24,18 @@ from calsolve.linalg.vectors import Values, divide, magnitude, norm, root
 if TYPE_CHECKING:
     from calsolve.models import Experiment
 
+POINTS = 14
+"""The base-2 logarithm of the number of Sobol points."""
+MOST_STEPS = 21_201
+"""The most dimensions that SciPy's Sobol points can have."""
 
-@functools.cache
+
+@functools.lru_cache(4)
 def _chi2_points(d: int) -> Values:
     """Sobol points for d independent χ²(1) variables. They give quantiles to about 0.5%."""
     from scipy.stats import qmc  # slow to import
 
-    return np.asarray(2 * special.gammaincinv(0.5, qmc.Sobol(d, rng=0).random_base2(14)))
+    return np.asarray(2 * special.gammaincinv(0.5, qmc.Sobol(d, rng=0).random_base2(POINTS)))
 
 
 class WeightedChi(Law):
@@ -61,13 +67,12 @@ class _Gaussian(Spread):
         return jax.random.normal(key, (len(norms), len(vectors))) @ vectors
 
     def share(self) -> Array:
-
         total = norm(self.increments.norms)
         return jnp.asarray(divide(norm(self.increments.vectors), total, total > 0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Lookahead(Calibration):
+class Lookahead(FromMatrix):
     """``k`` is the paper's d."""
 
     name: str = "lookahead"
@@ -80,13 +85,13 @@ class Lookahead(Calibration):
     accepts: ClassVar[tuple[str, ...]] = ("k",)
 
     @staticmethod
-    def model(data: "Experiment", plan: Plan) -> None:
+    def model(data: "Experiment", options: Options) -> None:
         from calsolve.models.lookahead import of_experiment
 
         of_experiment(data)
 
     @staticmethod
-    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
+    def closed_form(data: "Experiment", options: Options) -> dict[str, Any]:
         from scipy.stats import norm as normal  # slow to import
 
         return {"noise": normal()}
@@ -94,22 +99,22 @@ class Lookahead(Calibration):
     @classmethod
     def prepare(cls, method: Method, k: int | None) -> Method:
         cg, d = method.require_cg(cls.name), k or cls.default_k
-        checks.require_memory(2 * d * method.matrix.n, f"Looking {d:,} steps ahead", "Lower k.")
+        numbers = 2 * d * max(method.matrix.n, 2**POINTS)
+        checks.require_memory(numbers, f"Looking {d:,} steps ahead", "Lower k.")
+        if d > MOST_STEPS:
+            raise ValueError(f"'lookahead' takes at most {MOST_STEPS:,} steps, but k = {d:,}.")
         kept = min(cg.kept + d, method.matrix.n) if cg.kept else 0
         return replace(method, solver=cg.replace(kept=kept, monitor=NextSteps(d)))
 
     @classmethod
-    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
-        k = plan.k or cls.default_k
-        return cls(**identity(method.matrix), seed=plan.seed, k=k)
+    def learn(cls, method: Method, options: Options) -> Self:
+        k = options.k or cls.default_k
+        return cls(scope=Scope.of(method.matrix), seed=options.seed, k=k)
 
     def error_bar(self, solved: Solved) -> ErrorBar:
-        return ErrorBar(WeightedChi(solved.run.findings.norms))
-
-    def lower_bound(self, solved: Solved) -> Values:
-        """Hestenes and Stiefel's bound: the error's A-norm is at least that of the next steps."""
         increments: Increments = solved.run.findings
-        return norm(increments.norms)
+        least = solved.least_energy_error(increments.vectors.sum(axis=0))
+        return ErrorBar(WeightedChi(increments.norms), least=least)
 
     def spread(self, solved: Solved) -> Spread:
         return _Gaussian(solved.run.findings)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 from calsolve.inference import conjugate
 from calsolve.inference.core.examples import Example, Examples
 from calsolve.inference.core.laws import Draws, ErrorBar, GammaRatio
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread, even
-from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.inference.priors.from_examples import FromExamples, per_column
+from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.vectors import norm
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class NullScale(ExtraSolves):
+class NullScale(FromExamples):
     """The paper's first prior. Each error is normal in q dimensions, with one common scale."""
 
     name: str = "null_scale"
@@ -26,7 +27,6 @@ class NullScale(ExtraSolves):
         "over n − m directions, which it is not for Krylov methods"
     )
     accepts: ClassVar[tuple[str, ...]] = ("k", "alpha", "beta", "point", "solutions", "scale_prior")
-    counts_directions: ClassVar[bool] = True
 
     q: int
     alpha: float
@@ -34,18 +34,22 @@ class NullScale(ExtraSolves):
     point: str | None
 
     @staticmethod
-    def model(data: "Experiment", plan: Plan) -> None:
+    def model(data: "Experiment", options: Options) -> None:
         from calsolve.models.null_scale import of_experiment
 
-        of_experiment(data, plan.prior_on_scale)
+        of_experiment(data, options.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
+    def closed_form(data: "Experiment", options: Options) -> dict[str, Any]:
         assert data.error is not None
-        return {"s": conjugate.null_scale(data.error, data.m, plan.alpha, plan.beta).law}
+        return {"s": conjugate.null_scale(data.error, data.m, options.alpha, options.beta).law}
 
     @classmethod
-    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
+    def prepare(cls, method: Method, k: int | None) -> Method:
+        return require_projection(method, cls.name)
+
+    @classmethod
+    def learn_from(cls, examples: Examples, options: Options) -> Self:
         dimensions: set[int] = set()
 
         def count_directions(example: Example) -> None:
@@ -56,19 +60,23 @@ class NullScale(ExtraSolves):
                 )
             )
 
-        fields = cls.observe(examples, plan, count_directions)
+        fields = cls.observe(examples, options, count_directions)
         if len(dimensions) > 1:
             raise ValueError(f"{cls.name!r} needs systems of one size. Use 'regression'.")
         (q,) = dimensions
-        if plan.scale_prior is not None and not fields["problem"]:
+        if options.scale_prior is not None and not fields["problem"]:
             from calsolve.inference.mcmc import scale as sampled
 
             count, size = fields["k"] * q, norm(fields["norms"])
-            bar = sampled.scale_bar(plan.scale_prior, count, size, q, plan.seed, plan.sampler)
+            bar = sampled.scale_bar(
+                options.scale_prior, count, size, q, options.seed, options.sampler
+            )
             fields.update(draws=cast(Draws, bar.law).values, problem=bar.problem)
-        learnt = cls(**fields, q=int(q), alpha=plan.alpha, beta=plan.beta, point=plan.point)
-        if plan.point is not None:
-            learnt.scale.divisor(plan.point)  # fail now, rather than at the first solve
+        learnt = cls(
+            **fields, q=int(q), alpha=options.alpha, beta=options.beta, point=options.point
+        )
+        if options.point is not None:
+            learnt.scale.divisor(options.point)  # fail now, rather than at the first solve
         return learnt
 
     @property
@@ -86,3 +94,15 @@ class NullScale(ExtraSolves):
 
     def spread(self, solved: Solved) -> Spread:
         return even(solved)
+
+
+def require_projection(method: Method, name: str) -> Method:
+    """The method, if it projects on fewer than n directions, as the paper's priors need."""
+    if not method.solver.is_projection:
+        raise ValueError(
+            f"{name!r} needs a projection method, and {method.solver.name!r} is not one. "
+            "Use method='bicg' or 'gmres', or a calibration such as 'log_scale'."
+        )
+    if not method.spec.has_tolerance:
+        conjugate.degrees_of_freedom(method.matrix.rank, int(method.solver.dimension(method.steps)))
+    return method

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from calsolve.inference import seeds
-from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread, normalised
 from calsolve.inference.mcmc import conditioning, prediction, programs, rehearsal

@@ -1,14 +1,15 @@
 """A bound for every b and every step together, from a lower bound μ on the spectrum."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, cast
+from typing import ClassVar, Self
 
 import numpy as np
 
 from calsolve.inference import seeds
-from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.calibration import FromMatrix
 from calsolve.inference.core.laws import Bracket, ErrorBar
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
+from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.probes import default_budget
 from calsolve.linalg.methods import certificate
@@ -23,10 +24,12 @@ from calsolve.linalg.vectors import Mask, Numbers, Values, along_rows, energy_no
 
 RISK = 0.005
 """The chance that a certified μ is too large."""
+LEEWAY = 1e-10
+"""The relative change that the preconditioner M may have, since the eigenvalue is that of MA."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Radau(Calibration):
+class Radau(FromMatrix):
     """``lambda_min`` is μ, a lower bound on the eigenvalues of MA, wrong with chance ``risk``.
 
     The error in this calibration's norm is at most ``stretch`` times that in the A-norm.
@@ -40,11 +43,11 @@ class Radau(Calibration):
     needs_definite: ClassVar[bool] = True
     sees_rounding: ClassVar[bool] = True
     has_complex_form: ClassVar[bool] = True
+    can_stop: ClassVar[bool] = True
 
     lambda_min: float
     stretch: float
     risk: float
-    preconditioner_witness: Witness | None = None
 
     @classmethod
     def prepare(cls, method: Method, k: int | None) -> Method:
@@ -52,19 +55,19 @@ class Radau(Calibration):
         return method
 
     @classmethod
-    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
-        matrix, M, mu = method.matrix, method.preconditioner, plan.lambda_min
-        euclidean, weights = plan.norm.name == "euclidean", _diagonal(M)
+    def learn(cls, method: Method, options: Options) -> Self:
+        matrix, M, mu = method.matrix, method.preconditioner, options.lambda_min
+        euclidean, weights = options.norm.name == "euclidean", _diagonal(M)
         needs = {"MA": mu is None, "A": euclidean and weights is None}
         require_concrete(
-            (method.solver, plan.seed) if any(needs.values()) else (),
+            (method.solver, options.seed) if any(needs.values()) else (),
             "'radau' cannot certify an eigenvalue inside jit, vmap or grad. Calibrate "
             "beforehand, or pass lambda_min.",
         )
 
         def inputs(name: str) -> tuple[Values, float, int]:
             z = seeds.probe_vectors(
-                plan.seed, f"certificate of {name}", (matrix.n,), method.is_complex
+                options.seed, f"certificate of {name}", (matrix.n,), method.is_complex
             )
             return z, RISK / sum(needs.values()), default_budget(matrix.n)
 
@@ -77,19 +80,18 @@ class Radau(Calibration):
         least = (
             1.0 if not euclidean else found["A"].least if weights is None else mu / np.max(weights)
         )
-        return cls.of(
-            plan,
-            mu,
-            least,
-            len(found),
-            **identity(matrix),
-            witness=next((one.witness for one in found.values()), None),
-            preconditioner=None if M is None else M.fingerprint,
-            preconditioner_witness=None if M is None else _witness(matrix, M.original),
+        scope = Scope(
+            matrix.fingerprint,
+            matrix.nullspace,
+            next((one.witness for one in found.values()), None),
+            None if M is None else M.fingerprint,
+            None if M is None else _witness(matrix, M.original),
+            LEEWAY,
         )
+        return cls.of(options, mu, least, len(found), scope)
 
     @classmethod
-    def of(cls, plan: Plan, mu: float, least: float, solves: int, **fields: Any) -> Self:
+    def of(cls, options: Options, mu: float, least: float, solves: int, scope: Scope) -> Self:
         """From bounds on the eigenvalues of MA and of A, for which so many solves were needed.
 
         For the energy norm ``least`` is 1. A bound of 0 says that its solve failed.
@@ -99,9 +101,9 @@ class Radau(Calibration):
             "may be singular or indefinite. If it is not, pass a preconditioner or lambda_min."
         )
         return cls(
-            **fields,
-            norm_spec=plan.norm,
-            seed=plan.seed,
+            scope=scope,
+            norm_spec=options.norm,
+            seed=options.seed,
             k=solves,
             problem=None if mu > 0 and least > 0 else problem,
             lambda_min=mu,
@@ -115,45 +117,25 @@ class Radau(Calibration):
 
     @property
     def remark(self) -> str:
-        chance = f"but for a chance of {self.risk:.1%}, so higher levels give no bound"
+        condition = f"provided that your lambda_min, {self.lambda_min:.3g}, is right"
+        if self.risk:
+            condition = f"but for a chance of {self.risk:.1%}, so higher levels give no bound"
         return (
             "The interval is conservative, not exact: it holds for every b and at every step "
-            "together, "
-            + (
-                chance
-                if self.risk
-                else f"provided that your lambda_min, {self.lambda_min:.3g}, is right"
-            )
-            + ". That is for the norm alone, not for std or samples."
+            f"together, {condition}. That is for the norm alone, not for std or samples."
         )
 
     @property
     def notes(self) -> tuple[str, ...]:
         return (self.remark,)
 
-    def fits(self, matrix: Matrix) -> Mask:
+    def tolerates(self, matrix: Matrix) -> Mask:
         assert self.fingerprint is not None
-        # A change far too small to show in any row can still move a tiny eigenvalue.
         change = norm(matrix.fingerprint.product - self.fingerprint.product)
-        typical = change / norm(fixed_vector(matrix.n, 1))
-        # With a preconditioner, λ(A) is unknown. An old file has no witness, and allows no change.
-        unchecked = np.inf if self.witness or not self.risk else 0.0
-        allowed = unchecked if self.preconditioner else self.lambda_min / 100
-        return super().fits(matrix) & (typical <= allowed)
-
-    def require_solve(self, method: Method, steps: int) -> Mask:
-        M, theirs = method.preconditioner, self.preconditioner
-        same = M.original.matches(theirs, 1e-10) if M and theirs else M is None and theirs is None
-        if M and theirs and self.preconditioner_witness and not M.fingerprint.digest:
-            same = same & self.preconditioner_witness.holds(M.original.times)
-        if refuted(same):
-            made = "no" if theirs is None else "a" if M is None else "another"
-            raise ValueError(
-                f"This 'radau' calibration was made with {made} "
-                "preconditioner, and its eigenvalue is that of MA. Pass the same to calibrate and "
-                "to solve. For an operator, 'jacobi' becomes a diagonal matrix of your own."
-            )
-        return same
+        if self.scope.preconditioner is None:
+            return change <= self.lambda_min / 100 * norm(fixed_vector(matrix.n, 1))
+        # λ(A) is unknown, so the witness has to decide. Files before format 3 hold none.
+        return True if self.scope.witness or not self.risk else change == 0
 
     def attach_monitor(self, method: Method) -> Method:
         return method.watched_by(GaussRadau(self.lambda_min or 1.0))
@@ -164,7 +146,7 @@ class Radau(Calibration):
     def error_bar(self, solved: Solved) -> ErrorBar:
         matrix, M, run = solved.method.matrix, solved.method.preconditioner, solved.run
         signs = np.sign(along_rows(fixed_vector(matrix.n, 2), solved.b))
-        rounding = 2 * matrix.precision * signs * (matrix.magnitudes(run.x) + xp.abs(solved.b))
+        rounding = 2 * solved.noise * signs * (matrix.magnitudes(run.x) + xp.abs(solved.b))
         gaps = constant((run.residual - run.findings.residual, rounding))
         sizes = (norm(gap) if M is None else energy_norm(gap, M.times(gap)) for gap in gaps)
         return self.bar_from(run.findings, sum(sizes))
@@ -174,24 +156,20 @@ class Radau(Calibration):
         slack = self.stretch * gap / np.sqrt(self.lambda_min or 1.0)
         lower = found.lower_energy if self.norm == "energy" else found.lower_euclidean
         # The lower bound can be exact, so it too must give way to rounding.
-        lower, upper = (
-            xp.maximum((1 - 1e-6) * lower - slack, 0.0),
-            self.stretch * found.upper + slack,
-        )
-        valid = xp.isfinite(upper) & (lower <= upper)
-        problem = (
-            f"No error bar: CG has found an eigenvalue below lambda_min = {self.lambda_min:.6g}. "
-            + (
-                "Calibrate with another seed."
-                if self.risk
-                else "Lower it, or leave it out to have one certified."
-            )
-        )
+        lower = xp.maximum((1 - 1e-6) * lower - slack, 0.0)
+        upper = self.stretch * found.upper + slack
+        # A column that disproves μ does so for all.
+        valid = xp.all(xp.isfinite(upper) & (lower <= upper))
         law = Bracket(lower, upper, np.full(np.shape(upper), 1 - self.risk))
-        return ErrorBar(law, valid=valid, problem=problem if refuted(valid) else None)
-
-    def lower_bound(self, solved: Solved) -> Values:
-        return cast(Bracket, self.error_bar(solved).law).lower
+        if not refuted(valid):
+            return ErrorBar(law, valid=valid, least=lower)
+        remedy = "Lower it, or leave it out to have one certified."
+        if self.risk:
+            remedy = "Calibrate with another seed."
+        problem = (
+            f"No error bar: CG has found an eigenvalue below lambda_min = {self.lambda_min:.6g}."
+        )
+        return ErrorBar(law, valid=valid, problem=f"{problem} {remedy}", least=lower)
 
 
 def _witness(matrix: Matrix, M: Matrix) -> Witness:

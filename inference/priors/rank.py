@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 
 from calsolve.inference.core.examples import Examples
 from calsolve.inference.core.laws import Draws, ErrorBar
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
-from calsolve.inference.priors.extra_solves import ExtraSolves, per_column
+from calsolve.inference.priors.from_examples import FromExamples, per_column
 from calsolve.linalg.norms import NORMS
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import Values
@@ -25,20 +25,20 @@ class Ranks(Draws):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Rank(ExtraSolves):
+class Rank(FromExamples):
     """Intervals whose ends are order statistics of the examples' errors."""
 
     name: str = "rank"
     assumption: ClassVar[str] = (
-        f"{ExtraSolves.assumption}; a 90% interval is unbounded unless k is at least 19"
+        f"{FromExamples.assumption}; a 90% interval is unbounded unless k is at least 19"
     )
     accepts: ClassVar[tuple[str, ...]] = ("k", "solutions")
     other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = 19
 
     @classmethod
-    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
-        return cls(**cls.observe(examples, plan))
+    def learn_from(cls, examples: Examples, options: Options) -> Self:
+        return cls(**cls.observe(examples, options))
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         return ErrorBar(Ranks(per_column(self.norms, solved)))

@@ -9,11 +9,11 @@ import numpy as np
 from calsolve.inference import conjugate
 from calsolve.inference.core.examples import Example, Examples
 from calsolve.inference.core.laws import ErrorBar, LogStudent
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.envelope import OUTSIDE_FAMILY, Envelope, features_of
-from calsolve.inference.priors.extra_solves import per_column
-from calsolve.inference.priors.featured import Featured
+from calsolve.inference.priors.from_examples import per_column
+from calsolve.inference.priors.from_features import FromFeatures
 from calsolve.inference.priors.quantity import QuantityError, outputs
 from calsolve.linalg.tracing import refuted, require_concrete, xp
 from calsolve.linalg.types import VectorFunction
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Regression(Featured):
+class Regression(FromFeatures):
     """``features`` holds those of the examples, one row each."""
 
     name: str = "regression"
@@ -41,20 +41,20 @@ class Regression(Featured):
     function: VectorFunction | None = None
 
     @staticmethod
-    def model(data: "Experiment", plan: Plan) -> None:
+    def model(data: "Experiment", options: Options) -> None:
         from calsolve.models.regression import of_experiment
 
-        of_experiment(data, plan.prior_on_scale)
+        of_experiment(data, options.prior_on_scale)
 
     @staticmethod
-    def closed_form(data: "Experiment", plan: Plan) -> dict[str, Any]:
+    def closed_form(data: "Experiment", options: Options) -> dict[str, Any]:
         assert data.log_error is not None
-        fit = conjugate.regression(data.features, data.log_error, plan.alpha, plan.beta)
+        fit = conjugate.regression(data.features, data.log_error, options.alpha, options.beta)
         return {"s": fit.scale.law}
 
     @classmethod
-    def learn_from(cls, examples: Examples, plan: Plan) -> Self:
-        rows, values, gaps, g = [], [], [], plan.quantity
+    def learn_from(cls, examples: Examples, options: Options) -> Self:
+        rows, values, gaps, g = [], [], [], options.quantity
 
         def visit(example: Example) -> None:
             require_concrete(
@@ -67,9 +67,11 @@ class Regression(Featured):
                 values.append(np.atleast_2d(outputs(g, x)))
                 gaps.append(outputs(g, x + example.error) - values[-1])
 
-        fields = cls.observe(examples, plan, visit)
+        fields = cls.observe(examples, options, visit)
         features = np.concatenate(rows)
-        learnt = cls(**fields, features=features, alpha=plan.alpha, beta=plan.beta, function=g)
+        learnt = cls(
+            **fields, features=features, alpha=options.alpha, beta=options.beta, function=g
+        )
         if not learnt.problem and learnt.posterior.scale.alpha <= 0:
             raise ValueError(
                 f"'regression' needs more examples than features, but there are {len(features)} "
@@ -91,10 +93,8 @@ class Regression(Featured):
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         features = features_of(solved)
-        (df, centre, width), inside = (
-            self.posterior.predict(features),
-            self._envelope.holds(features),
-        )
+        df, centre, width = self.posterior.predict(features)
+        inside = self._envelope.holds(features)
         law = LogStudent(xp.exp(xp.minimum(centre, 700)), width, per_column(np.asarray(df), solved))
         return ErrorBar(
             law,
@@ -109,9 +109,10 @@ class Regression(Featured):
             raise ValueError(
                 "A file holds no code. Pass the function again: load(path, quantity=...)."
             )
-        return self.quantity_error.law(
-            outputs(self.function, solved.run.x), features_of(solved), bar
-        )
+        features = features_of(solved)
+        # Under a tolerance, a short column got its bar from other examples than these.
+        bar = bar._replace(valid=bar.valid & self._envelope.holds(features))
+        return self.quantity_error.law(outputs(self.function, solved.run.x), features, bar)
 
     def with_quantity(self, function: VectorFunction) -> Self:
         if self.quantity_error is None:

@@ -8,15 +8,14 @@ import numpy as np
 
 from calsolve.inference import seeds
 from calsolve.inference.core.examples import Example, Examples
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
+from calsolve.inference.priors.kept_probes import kept_probes
 from calsolve.inference.priors.lookahead import Lookahead
-from calsolve.inference.priors.probes import Probes
 from calsolve.inference.seeds import Seed
 from calsolve.linalg.norm_spec import EUCLIDEAN
-from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.tracing import concrete_unless, is_traced, on_host, xp
+from calsolve.linalg.tracing import concrete_unless, on_host, xp
 from calsolve.linalg.vectors import Values, norm, orthonormalise
 from calsolve.models import Covariance, Experiment
 from calsolve.models.data import Parts
@@ -136,19 +135,8 @@ def _coefficients(solved: Solved, seed: Seed) -> list[Values]:
     return [step @ V for step, V in zip(steps, _bases(solved, seed), strict=True)]
 
 
-def _last_probes(matrix: Matrix) -> dict[object, Probes]:
-    """A home for a matrix's latest probes, by seed and norm, for later solves to share."""
-    return {}
-
-
 def _readings(solved: Solved, seed: Seed) -> Values:
-    method = solved.method
-    kept = {} if is_traced(method.solver, seed) else method.matrix.once(_last_probes)
-    if (key := (str(seed), solved.norm_spec)) not in kept or kept[key].problem:
-        kept.clear()
-        with concrete_unless(method.solver, seed):
-            kept[key] = Probes.learn(method, 0, Plan(seed=seed, norm=solved.norm_spec))
-    probes = kept[key]
+    probes = kept_probes(solved.method, Options(seed=seed, norm=solved.norm_spec))
     if probes.problem:
         raise ValueError(probes.problem)
     return probes.observe(solved.run.residual).reshape(probes.k, -1).T

@@ -1,19 +1,20 @@
 """The error interval against the step."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from calsolve.inference.core.judgement import judge
 from calsolve.inference.core.solved import Solved
-from calsolve.inference.priors.probes import spare_probes
-from calsolve.inference.solve.conclusion import conclude
+from calsolve.inference.priors.kept_probes import spare_probes
+from calsolve.inference.solve.evidence import evidence_of
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.linalg import checks
+from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.refinement import with_iterate
-from calsolve.linalg.methods.solver import Run
-from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.methods.solver import Solver
+from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.monitors.snapshots import Snapshots
 from calsolve.linalg.types import ArrayLike
 from calsolve.linalg.vectors import Values
@@ -32,7 +33,7 @@ class History(NamedTuple):
 
 
 def history(post: Posterior, level: float, truth: ArrayLike | None = None) -> History:
-    """Intervals from shorter runs of the same solve.
+    """Intervals for the iterates that the solve went through.
 
     They come from probes whatever the posterior's calibration, since only probes serve every step.
     Those that must be solved for now are Euclidean, unless the user gave a matrix for the norm.
@@ -46,26 +47,38 @@ def history(post: Posterior, level: float, truth: ArrayLike | None = None) -> Hi
         solved = replace(solved, norm_spec=probes.norm_spec)
     steps = np.unique(np.linspace(0, post.steps, POINTS).round().astype(int))
     exact = None if truth is None else checks.initial_guess(truth, solved.b, "truth")
+    columns = [_iterates(column, steps) for column in solved.columns()]
     rows = []
-    for m, run in zip(steps.tolist(), _shorter_runs(solved, steps.tolist()), strict=True):
-        low, high = conclude(replace(solved, cap=m, run=run), probes, Stop(m)).error_interval(level)
-        rows.append([low, high, high if exact is None else solved.norm.of(exact - run.x)])
+    for x in np.stack(columns, -1).reshape(len(steps), *solved.b.shape):
+        early = replace(solved, run=with_iterate(solved.method.matrix, solved.b, solved.run, x))
+        evidence = evidence_of(early, probes, probes.error_bar(early), Stop(0))
+        low, high = Posterior(early, probes, judge(evidence)).error_interval(level)
+        rows.append([low, high, high if exact is None else solved.norm.of(exact - x)])
     low, high, error = np.array(rows).reshape(len(steps), 3, -1).swapaxes(0, 1)
     return History(probes.norm, steps, low, high, None if exact is None else error)
 
 
-def _shorter_runs(solved: Solved, steps: list[int]) -> Iterator[Run]:
-    """The solve as it stood after each of ``steps``: from one watched run, if the method allows."""
-    method, matrix, b, x0 = solved.method, solved.method.matrix, solved.b, solved.x0
-    if (
-        not method.solver.has_iterates or matrix.may_be_uneven
-    ):  # penalty rows make a run start again
-        yield from (method.run(b, x0, m) for m in steps)
-        return
-    end = method.watched_by(Snapshots(tuple(steps))).run(b, x0, steps[-1])
-    for m, change in zip(steps, end.findings, strict=True):
-        x, going = matrix.project(change if x0 is None else x0 + change), m < end.steps
-        run = with_iterate(matrix, b, end, np.where(going, x, end.x))
-        yield run.replace(
-            steps=np.minimum(m, end.steps), flag=np.where(going, Flag.RUNNING, end.flag)
-        )
+def _iterates(solved: Solved, steps: Values) -> Values:
+    """One column's iterate after each of ``steps``, in rows, by running each segment again."""
+    matrix, end = solved.method.matrix, solved.run
+    x0 = 0 * solved.b if solved.x0 is None else matrix.project(solved.x0)
+    segments = [(0, x0, solved.b - matrix.times(x0))]
+    if end.restarts:
+        segments += zip(*end.restarts, strict=True)
+    lasts = [first for first, _, _ in segments[1:]] + [end.steps]
+
+    iterates = np.tile(end.x, (len(steps), 1))
+    for (first, x, residual), last in zip(segments, lasts, strict=True):
+        if np.any(inside := (first <= steps) & (steps < last)):
+            changes = _changes(solved.method.solver, residual, (steps[inside] - first).tolist())
+            iterates[inside] = matrix.project((x + changes).T).T
+    return iterates
+
+
+def _changes(solver: Solver, residual: Values, steps: list[int]) -> Values:
+    """The iterates for Ax = ``residual`` from zero: of one watched run, if the method allows."""
+    if not solver.has_iterates:
+        return np.array([run(solver, residual, None, Stop(m, floor=0.0)).x for m in steps])
+    watched = solver.replace(monitor=Snapshots(tuple(steps)))
+    changes: Values = run(watched, residual, None, Stop(steps[-1], floor=0.0)).findings
+    return changes

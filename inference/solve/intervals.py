@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.judgement import Judgement, Status
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.priors.bare import Bare
 from calsolve.linalg import checks
@@ -21,12 +22,24 @@ class Products(NamedTuple):
 
 
 class Intervals:
-    """The base of a posterior. ``_exact`` says that its bar is guaranteed wherever it is valid."""
+    """The base of a posterior."""
 
-    _bar: ErrorBar
-    _exact: bool
+    _judgement: Judgement
     calibration: Calibration
-    notes: tuple[str, ...]
+
+    @property
+    def _bar(self) -> ErrorBar:
+        return self._judgement.bar
+
+    @property
+    def status(self) -> Status:
+        """How the solve ended. ``status.ok`` says whether all went as asked."""
+        return self._judgement.status
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the error bar assumes, or what went wrong and what to do."""
+        return self._judgement.notes
 
     @property
     def norm(self) -> str:
@@ -36,7 +49,7 @@ class Intervals:
     @property
     def guaranteed(self) -> bool:
         """Whether the intervals have at least their stated coverage, with no assumption about b."""
-        holds: bool = exported(self._exact & xp.all(self._bar.valid))
+        holds: bool = exported(self._judgement.is_exact & xp.all(self._bar.valid))
         return holds
 
     def error_interval(self, level: float = 0.9) -> tuple[PerColumn, PerColumn]:
@@ -62,8 +75,9 @@ class Intervals:
         if not isinstance(self.calibration, Bare):
             low, high = self.error_interval(0.9)
             formula = "" if self.norm in ("euclidean", "energy") else f" {FORMULAS[self.norm]}"
+            columns = " (widest over the columns)" if np.ndim(high) else ""
             lines.append(
                 f"90% interval for the {self.norm} error{formula}: {np.min(low):.3g} to "
-                f"{np.max(high):.3g}" + " (widest over the columns)" * (np.ndim(high) > 0)
+                f"{np.max(high):.3g}{columns}"
             )
         return "\n  ".join([*lines, f"residual norm: {np.max(residual_norm):.3g}", *self._remarks])

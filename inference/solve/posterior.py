@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
-from calsolve.inference.core.laws import ErrorBar, Law
-from calsolve.inference.core.solved import Solved, Status
+from calsolve.inference.core.judgement import Judgement, Status
+from calsolve.inference.core.laws import Law
+from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Orthogonal, Spread
 from calsolve.inference.priors.bare import Bare
-from calsolve.inference.priors.probes import Probes, spare_probes
+from calsolve.inference.priors.kept_probes import spare_probes
+from calsolve.inference.priors.probes import Probes
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.intervals import Intervals, Products
 from calsolve.linalg import checks
@@ -40,17 +42,12 @@ class Posterior(Intervals):
     ``steps`` is the largest count and ``status`` is the worst.
 
     Attributes:
-        status: How the solve ended. ``status.ok`` says whether all went as asked.
-        notes: What the error bar assumes, or what went wrong and what to do.
         calibration: The calibration used, which later solves with this matrix can share.
     """
 
     _solved: Solved
-    _bar: ErrorBar
-    _exact: bool
     calibration: Calibration
-    status: Status
-    notes: tuple[str, ...]
+    _judgement: Judgement
     _products: Numbers | None = None
     """Every product of the solve. Inside ``jit``, and in old files, only the method's are known."""
 
@@ -98,7 +95,7 @@ class Posterior(Intervals):
 
         It is 0 but for "lookahead", "radau" and "adaptive".
         """
-        return exported(self.calibration.lower_bound(self._solved))
+        return exported(self._bar.least + xp.zeros_like(self.error_bound()))
 
     @property
     def quantity(self) -> "Distribution":
@@ -157,6 +154,8 @@ class Posterior(Intervals):
         for start in range(0, count, size):
             draws = self.sample(size, seeds.derived(seed, f"propagate {start}"))
             values.append(map_rows(function, draws[: count - start]))
+            numbers = 2 * count * values[0][0].size
+            checks.require_memory(numbers, f"Keeping {count:,} draws", "Ask for fewer.")
         return xp.concatenate(values)
 
     def to_arviz(self, draws: int = 1000, seed: Seed = 0) -> "xr.DataTree":
@@ -203,7 +202,7 @@ class Posterior(Intervals):
         probes = (isinstance(own, Probes) and own.guard) or spare_probes(solved.method)
         bar = probes.error_bar(solved)
         bar = bar._replace(valid=bar.valid & self._bar.valid)
-        return replace(self, _solved=solved, _bar=bar, calibration=probes)
+        return Posterior(solved, probes, self._judgement._replace(bar=bar))
 
     @property
     def _laws(self) -> list[Law]:

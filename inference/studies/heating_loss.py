@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.driver import solve
+from calsolve.inference.solve.solve import solve
 from calsolve.linalg.systems import Heating
 from calsolve.linalg.vectors import Values
 

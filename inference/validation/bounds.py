@@ -6,11 +6,11 @@ import numpy as np
 import scipy.stats
 
 from calsolve.inference import seeds
-from calsolve.inference.priors.choice import prior
+from calsolve.inference.priors.plan import prior
 from calsolve.inference.priors.radau import Radau
-from calsolve.inference.solve.driver import solve
-from calsolve.inference.solve.learning import calibrate
+from calsolve.inference.solve.calibrate import calibrate
 from calsolve.inference.solve.posterior import Posterior
+from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import intervals, trees
 from calsolve.inference.validation.exact import LEVELS, RESOLUTION, tiny_projection
 from calsolve.inference.validation.verdict import Agreement, Check, NotApplicable

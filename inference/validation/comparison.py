@@ -13,18 +13,18 @@ import xarray as xr
 
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
-from calsolve.inference.core.examples import Example, Examples
-from calsolve.inference.core.plan import Plan, Prior, Solutions
+from calsolve.inference.core.examples import Example, Examples, size_from
+from calsolve.inference.core.options import Options, Prior, Solutions
 from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.experiments.family import Family
 from calsolve.inference.mcmc.layout import Layout
 from calsolve.inference.priors import tables
-from calsolve.inference.priors.choice import Priors, by_name, choose, in_norm, model_of
-from calsolve.inference.priors.extra_solves import ExtraSolves
+from calsolve.inference.priors.from_examples import FromExamples
+from calsolve.inference.priors.plan import Plan, Priors, by_name
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
-from calsolve.inference.solve.driver import solve
 from calsolve.inference.solve.posterior import Posterior
+from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import folds, scores, trees
 from calsolve.inference.validation.folds import Fold
 from calsolve.inference.validation.trust import ENOUGH
@@ -71,9 +71,11 @@ class Comparison:
                 f"{scored.index[0]} scores best, and its 90% intervals held "
                 f"{scored['coverage'].iloc[0]:.0%} of the time."
             ]
-            lines += [f"Within two standard errors of it: {ties}."] * bool(ties)
+            if ties:
+                lines.append(f"Within two standard errors of it: {ties}.")
         missed = ", ".join(f"{name} ({share:.0%})" for name, share in low["coverage"].items())
-        lines += [f"The intervals of these held too rarely: {missed}."] * bool(missed)
+        if missed:
+            lines.append(f"The intervals of these held too rarely: {missed}.")
         return " ".join([*lines, _SCOPE])
 
     def __repr__(self) -> str:
@@ -124,34 +126,34 @@ def compare(
     A prior that cannot be fitted or scored fairly is left out, and ``skipped`` gives the reason.
     """
     spec = MethodSpec(method, steps, preconditioner, nullspace=nullspace)
-    named, plan = (
-        by_name(priors),
-        Plan(spec, seed=seed, solutions=solutions, sampler=sampler).checked(),
+    named = by_name(priors)
+    A = poisson(20) if A is None else A
+    asked = NormSpec.read(norm, outputs, size_from(n, A, spec), A)
+    options = Options.of(
+        {"solutions": solutions, "sampler": sampler}, seed, norm=asked or EUCLIDEAN
     )
     if isinstance(A, Family):
-        asked = NormSpec.read(norm, outputs, n)
-        groups = folds.of_family(A, plan._replace(norm=asked or EUCLIDEAN))
+        groups = folds.of_family(A, spec, options)
     else:
-        matrix = spec.matrix(poisson(20) if A is None else A, n)
+        matrix = spec.matrix(A, n)
         spec = spec if spec.has_length else spec._replace(steps=max(min(20, matrix.n // 4), 1))
-        asked = NormSpec.read(norm, outputs, matrix.n, A)
-        groups = folds.of_matrix(matrix, plan._replace(spec=spec, norm=asked or EUCLIDEAN))
+        groups = folds.of_matrix(matrix, spec, options)
     tested = [example for fold in groups for example in fold.tested]
-    data = tables.of_examples(Examples(lambda: iter(tested)), plan.seed)
+    data = tables.of_examples(Examples(lambda: iter(tested)), options.seed)
 
     rows, scored, skipped = {}, {}, {}
     with reporting("comparing", progress) as report:
         for name, prior in track(named, report):
             rng = seeds.generator(seed, name)
             try:
-                choice = in_norm(choose(prior), asked, None, None)
+                choice = Plan.of(prior, norm=asked)
                 choice.kind.prepare(tested[0].solved.method, None)
-                model = model_of(choice)
+                model = choice.model
                 if model and asked and asked.name != "euclidean":
                     model = None if Layout.of(model, data).target == "error" else model
-                is_fitted_once = choice.runs_nuts and choice.kind.per_method and model
+                is_fitted_once = choice.runs_nuts and choice.learns_from_examples and model
                 is_refitted = not is_fitted_once or choice.kind.norm_spec is ENERGY
-                row = _held_out(prior, choice.norm, groups, rng) if is_refitted else None
+                row = _held_out(prior, choice.options.norm, groups, rng) if is_refitted else None
                 if model is not None:
                     scored[name] = scores.score(model, data, int(rng.integers(2**63)), sampler)
                 rows[name] = row or _reweighted(choice, scored[name], groups[0], rng)
@@ -177,11 +179,11 @@ def _held_out(
     sizes, ends = [], []
     for fold in groups:
         seed = int(rng.integers(2**63))
-        plan = choose(prior, Plan(seed=seed))._replace(norm=norm)
+        plan = Plan.of(prior, seed=seed, norm=norm)
         kind = plan.kind
         calibration: str | Prior | Calibration = prior
-        if kind.per_method:
-            calibration = kind.learn_from(fold.others(kind.default_k, rng), plan)
+        if issubclass(kind, FromExamples):
+            calibration = kind.learn_from(fold.others(kind.default_k, rng), plan.options)
         for example in fold.tested:
             post = _again(example, calibration, norm, int(rng.integers(2**63)))
             if post.calibration.problem or np.any(post._solved.run.flag >= Flag.STAGNATED):
@@ -195,13 +197,13 @@ def _reweighted(
     choice: Plan, tree: xr.DataTree, fold: Fold, rng: np.random.Generator
 ) -> dict[str, Any]:
     """The same for a prior that needs NUTS, from the one fit behind its score."""
-    cost = ExtraSolves.observe(fold.others(choice.kind.default_k, rng), Plan())["products"]
+    cost = FromExamples.observe(fold.others(choice.kind.default_k, rng), Options())["products"]
     logs = (
         np.asarray(tree["observed_data"]["log_error"]),
         trees.held_out_intervals(tree, "log_error"),
     )
     with np.errstate(over="ignore"):
-        return _row(np.exp(logs[0]), np.exp(logs[1]), choice.norm.name, int(cost))
+        return _row(np.exp(logs[0]), np.exp(logs[1]), choice.options.norm.name, int(cost))
 
 
 def _row(sizes: Values, ends: Values, kind: str, products: int) -> dict[str, Any]:

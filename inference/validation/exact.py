@@ -23,7 +23,7 @@ from calsolve.inference.mcmc import prediction, programs, quadrature
 from calsolve.inference.mcmc.layout import Layout
 from calsolve.inference.mcmc.sites import Sites
 from calsolve.inference.priors import CALIBRATIONS, tables
-from calsolve.inference.priors.choice import prior
+from calsolve.inference.priors.plan import prior
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.validation import intervals

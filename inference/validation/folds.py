@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from calsolve.inference.core.examples import Example, Examples, known_solutions
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.experiments import family
 from calsolve.inference.experiments.family import Family
 from calsolve.linalg import checks
+from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.operators.matrix import Matrix
 
 SOLVES = 100
@@ -23,21 +24,19 @@ class Fold(NamedTuple):
     others: Callable[[int, np.random.Generator], Examples]
 
 
-def of_matrix(matrix: Matrix, plan: Plan) -> list[Fold]:
+def of_matrix(matrix: Matrix, spec: MethodSpec, options: Options) -> list[Fold]:
     """Half of the solutions are tested, and half are calibrated on."""
     checks.require_memory(12 * SOLVES * matrix.n, "The comparison", "Use a smaller matrix.")
-    pool = known_solutions(matrix.n, plan, 2 * SOLVES).T
+    pool = known_solutions(matrix.n, options, 2 * SOLVES).T
     if len(pool) < 80:
         raise ValueError(f"compare needs at least 80 solutions, but there are {len(pool)}.")
     count = min(len(pool) // 2, SOLVES) // FOLDS * FOLDS
-    method = plan.spec.bind(matrix, 1)
-    steps = method.steps
-    while plan.spec.method is None and method.finds_indefinite(steps):
-        method = method.successor()
-    method = method.observed(steps)
+    bound = spec.bind(matrix).observed()
+    (trial,) = Examples.of(bound, Options(solutions=pool[:FOLDS]), 0).solve()
+    method = trial.solved.method.repeating(bound.steps)  # the default may have given way to another
 
     def solves(solutions: np.ndarray) -> Examples:
-        return Examples.of(method, steps, Plan(solutions=solutions, norm=plan.norm), 0)
+        return Examples.of(method, Options(solutions=solutions, norm=options.norm), 0)
 
     def others(k: int, rng: np.random.Generator) -> Examples:
         return solves(rng.permutation(pool[count:])[:k])
@@ -50,11 +49,11 @@ def of_matrix(matrix: Matrix, plan: Plan) -> list[Fold]:
     return folds
 
 
-def of_family(systems: Family, plan: Plan) -> list[Fold]:
+def of_family(systems: Family, spec: MethodSpec, options: Options) -> list[Fold]:
     """Cross-validation: each fold is calibrated on all the others. This holds every system."""
-    if not plan.spec.has_length:
+    if not spec.has_length:
         raise ValueError("To compare priors on a Family, pass the number of steps.")
-    source = family.examples(systems, plan, lambda m: m.observed(m.steps))
+    source = family.examples(systems, spec, options, Method.observed)
     examples = list(source.solve())
     if len(examples) < 2 * FOLDS + 2:
         raise ValueError(

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from calsolve.inference import seeds
-from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.mcmc import prediction, programs
 from calsolve.inference.mcmc.sites import Sites, flat
 from calsolve.inference.priors import tables
-from calsolve.inference.solve.driver import solve
-from calsolve.inference.solve.learning import calibrate
+from calsolve.inference.solve.calibrate import calibrate
 from calsolve.inference.solve.posterior import Posterior
+from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import trees
 from calsolve.inference.validation.scenarios import Scenario
 from calsolve.inference.validation.verdict import Agreement, Check, NotApplicable, effective_size

@@ -11,7 +11,7 @@ from numpyro.distributions import Chi2, Distribution, HalfCauchy, LogUniform
 
 from calsolve import models
 from calsolve.inference import conjugate, seeds
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.sampler import DEFAULT, SamplerOptions
 from calsolve.inference.mcmc import fit, nuts
 from calsolve.inference.priors.probe_design import DEFAULT_K
@@ -42,7 +42,7 @@ def check_probes(
     error = error if norm(error) > 1e-8 else truth  # if nothing is left, take no step
     readings = []
     for i in range(PROBE_SETS):
-        probes = Probes.learn(method, 0, Plan(seed=seed + i))
+        probes = Probes.learn(method, Options(seed=seed + i))
         if probes.problem:
             raise NotApplicable(probes.problem)
         readings.append(probes.observe(matrix.times(error)))

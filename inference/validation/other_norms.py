@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from calsolve.inference.solve.driver import certify
-from calsolve.inference.solve.learning import calibrate
+from calsolve.inference.solve.calibrate import calibrate
+from calsolve.inference.solve.solve import certify
 from calsolve.inference.validation.exact import tiny_projection
 from calsolve.inference.validation.verdict import Agreement
 

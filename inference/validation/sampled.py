@@ -10,7 +10,7 @@ from numpyro.distributions import ImproperUniform
 
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
-from calsolve.inference.core.plan import Plan, Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.core.sampler import DEFAULT, SamplerOptions
 from calsolve.inference.experiments.experiment import experiment
 from calsolve.inference.mcmc import fit, nuts, prediction, sites
@@ -19,10 +19,10 @@ from calsolve.inference.mcmc.layout import TARGETS, Layout, describe_peek, peeki
 from calsolve.inference.mcmc.nuts import NO_SAMPLER, Chains
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.priors import tables
-from calsolve.inference.priors.choice import BuiltIn, choose, model_of
-from calsolve.inference.solve.driver import solve
-from calsolve.inference.solve.learning import calibrate
+from calsolve.inference.priors.plan import BuiltIn, Plan
+from calsolve.inference.solve.calibrate import calibrate
 from calsolve.inference.solve.posterior import Posterior
+from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import intervals, sbc, trees
 from calsolve.inference.validation.exact import tiny_projection
 from calsolve.inference.validation.verdict import (
@@ -57,11 +57,11 @@ class Examination:
     @property
     def plan(self) -> Plan:
         """The prior as ``calibrate`` would understand it."""
-        return choose(self.prior)
+        return Plan.of(self.prior)
 
     @property
     def model(self) -> Prior:
-        model = model_of(self.plan)
+        model = self.plan.model
         assert model is not None
         return model
 
@@ -71,7 +71,7 @@ class Examination:
         The false alarms of the checks are yet to be shared.
         """
         model, kind = self.model, self.plan.kind
-        k = max(self.k, getattr(kind, "least_k", 1)) if kind.per_method else 1
+        k = max(self.k, getattr(kind, "least_k", 1)) if self.plan.learns_from_examples else 1
         layout = Layout.of(model, data := self._experiment(k))
         if not layout.shared | layout.own:
             raise NotApplicable("The model has no latent site, so there is no posterior to check.")
@@ -175,8 +175,8 @@ class Examination:
         self, data: Experiment, layout: Layout, chains: Chains
     ) -> list[Check | Agreement]:
         """The intervals of a calibration on the same examples, against the model's own draws."""
-        A, kind = self.method.matrix, self.plan.kind
-        ready = self.calibrate(self.seed, data.count if kind.per_method else None)
+        A = self.method.matrix
+        ready = self.calibrate(self.seed, data.count if self.plan.learns_from_examples else None)
         x = seeds.normal(self.seed, "new solution", (A.n,))
         post = solve(A, A.times(x), calibration=ready, **self._how)
         if post.status != "truncated":

@@ -52,7 +52,9 @@ def check_sampler(
             names. The default is the model itself, which tests the sampler but not the model.
         sampler: As for :func:`calibrate`, for the run of each trial.
     """
-    trials, rng = checks.integer("trials", trials, 20), seeds.generator(seed, "ranks")
+    trials = checks.integer("trials", trials, 20)
+    checks.require_memory(CANDIDATES * trials, f"Running {trials:,} trials", "Ask for fewer.")
+    rng = seeds.generator(seed, "ranks")
     false_alarm = checks.probability("false_alarm", false_alarm)
     drawn = _simulate(simulator or model, args, trials, seed)
     observed = jax.eval_shape(lambda: fit.observations(model, args))

@@ -17,7 +17,7 @@ from jax.scipy.special import logsumexp
 from numpyro.distributions import Delta
 
 from calsolve.inference import seeds
-from calsolve.inference.core.plan import Prior
+from calsolve.inference.core.options import Prior
 from calsolve.inference.core.sampler import SamplerOptions, Settings
 from calsolve.inference.mcmc import conditioning, fit, prediction, programs, quadrature, sites
 from calsolve.inference.mcmc.axes import name_plates
@@ -26,8 +26,8 @@ from calsolve.inference.mcmc.layout import Layout, describe_peek, peeking_sites
 from calsolve.inference.mcmc.nuts import Chains
 from calsolve.inference.mcmc.rehearsal import made_up, rehearse
 from calsolve.inference.mcmc.sites import Site, Sites
-from calsolve.inference.priors.choice import BuiltIn
 from calsolve.inference.priors.fitted import name_of
+from calsolve.inference.priors.plan import BuiltIn
 from calsolve.inference.seeds import Seed
 from calsolve.inference.validation import trees
 from calsolve.linalg.vectors import Values

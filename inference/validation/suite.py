@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from calsolve.inference import seeds
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.experiments.family import Family
 from calsolve.inference.mcmc.nuts import NO_SAMPLER
-from calsolve.inference.priors.choice import Priors, by_name, choose, in_norm, model_of
+from calsolve.inference.priors.plan import Plan, Priors, by_name
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
 from calsolve.inference.validation import bounds, intervals, trust
@@ -200,11 +200,12 @@ def validate(
     """
     if isinstance(A, Family):
         raise TypeError("validate takes one matrix. To try priors on a Family, use compare.")
-    named, sampler = by_name(priors), Plan(sampler=sampler).checked().sampler
+    named = by_name(priors)
+    sampler = Options.of({"sampler": sampler}).sampler
     matrix = as_real_matrix(poisson(20) if A is None else A, n)
     asked = NormSpec.read(norm, outputs, matrix.n, A)
     if asked:  # a fault in the norm is no reason to skip one prior after another
-        in_norm(choose("probes"), asked, None, None).norm.on(matrix)
+        Plan.of("probes", norm=asked).options.norm.on(matrix)
     m = max(min(20, matrix.n // 4), 1) if steps is None else checks.integer("steps", steps, 1)
     k = checks.integer("k", k, 1)
     if m >= matrix.n:
@@ -212,7 +213,8 @@ def validate(
             f"The priors need n − m > 0, but m = {m} and n = {matrix.n}. "
             "Take fewer steps, or a larger matrix."
         )
-    checks.require_memory(12 * matrix.n * m, f"Validation with {m:,} steps", "Take fewer.")
+    what = f"Validation with {m:,} steps and k = {k:,}"
+    checks.require_memory(12 * matrix.n * (m + k), what, "Lower them.")
     not_definite = _why_not_definite(matrix)
     method = MethodSpec("gmres" if not_definite else "cg", m).bind(matrix)
     rng = seeds.generator(seed, "subspaces")
@@ -247,7 +249,7 @@ def _examine(
 ) -> None:
     """Add one prior's verdict, findings and trust to the result. ``norm`` is for real solves."""
     plan = subject.plan
-    is_ours = plan.model is None and not plan.chosen
+    is_ours = plan.options.model is None and not plan.options.chosen
     verdict = _ours(name, subject, projection, result) if is_ours else subject.verdict()
     result.verdicts[name] = replace(verdict, checks=share_false_alarm(verdict.checks, false_alarm))
     if verdict.sampler.converged and (is_ours or verdict.trees):
@@ -271,9 +273,7 @@ def _ours(name: str, subject: Examination, projection: Projection, result: Valid
             result.findings[name], verdict.trees[result.method] = krylov
     elif kind in NORM_CHECKS:
         verdict = NORM_CHECKS[kind](method, seed, FALSE_ALARM, sampler)
-    if (
-        model_of(subject.plan) and not verdict.trees
-    ):  # its posterior is checked on a real experiment
+    if subject.plan.model and not verdict.trees:  # its posterior is checked on a real experiment
         verdict, tests = subject.verdict(simulate=False), list(verdict.checks)
     if kind in SCENARIOS:
         scenario = SCENARIOS[kind](projection, max(k, LEAST_EXAMPLES.get(kind, 1)))

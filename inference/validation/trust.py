@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calsolve.inference import seeds
-from calsolve.inference.solve.driver import solve
+from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import intervals
 from calsolve.inference.validation.sampled import Examination
 from calsolve.linalg.vectors import divide, norm

@@ -7,22 +7,20 @@ from calsolve.linalg import checks
 from calsolve.linalg.methods.bicg import BiCG
 from calsolve.linalg.methods.bicgstab import BiCGStab
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.fixed import FixedSubspaces, TwoGrid
 from calsolve.linalg.methods.gauss_seidel import GaussSeidel
 from calsolve.linalg.methods.gmres import FOM, GMRES
 from calsolve.linalg.methods.minres import MINRES
-from calsolve.linalg.methods.refinement import refine, with_iterate
+from calsolve.linalg.methods.segments import run_to_end
 from calsolve.linalg.methods.solver import Monitor, Run, Solver
-from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.monitors.features import CGFeatures, before_last_quarter
-from calsolve.linalg.operators.convert import as_matrix
-from calsolve.linalg.operators.fingerprint import fixed_vector
+from calsolve.linalg.operators.convert import as_system
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.nullspace import deflate
 from calsolve.linalg.operators.preconditioner import as_preconditioner
 from calsolve.linalg.projection import Projection
-from calsolve.linalg.tracing import concrete_unless, is_traced
+from calsolve.linalg.tracing import concrete_unless
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
 from calsolve.linalg.vectors import Values
 
@@ -69,8 +67,8 @@ class MethodSpec(NamedTuple):
         )
 
     def matrix(self, A: MatrixLike, n: int | None = None, takes_complex: bool = False) -> Matrix:
-        """A, checked and converted as by ``as_matrix``, with its null space removed."""
-        matrix = as_matrix(A, n, takes_complex=takes_complex)
+        """A, checked and converted as by ``as_system``, with its null space removed."""
+        matrix = as_system(A, n, takes_complex)
         return matrix if self.nullspace is None else deflate(matrix, self.nullspace)
 
     def bind(self, matrix: Matrix, default_steps: int = 1, takes_complex: bool = False) -> "Method":
@@ -91,7 +89,8 @@ class MethodSpec(NamedTuple):
             )
             kind = spec._kind()
             if not issubclass(kind, FixedSubspaces):
-                return Method(matrix, kind.build(matrix, M, spec), spec)
+                may_switch = self.method is None and kind is CG
+                return Method(matrix, kind.build(matrix, M, spec), spec, may_switch=may_switch)
             fixed = kind.subspaces(matrix, spec.method)
             return Method(matrix, kind.of(fixed), spec, fixed)
 
@@ -119,12 +118,19 @@ class MethodSpec(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """A solver, with what JAX cannot hold: its checked matrix and choices, and any fixed (V, W)."""
+    """A solver, with what JAX cannot hold: its checked matrix and choices, and any fixed (V, W).
+
+    Attributes:
+        may_switch: Whether another method takes over if this one finds A to be indefinite.
+        is_observed: Whether its runs report their signs of progress.
+    """
 
     matrix: Matrix
     solver: Solver
     spec: MethodSpec
     fixed: Projection | None = None
+    may_switch: bool = False
+    is_observed: bool = False
 
     @property
     def steps(self) -> int:
@@ -148,28 +154,8 @@ class Method:
         return self.fixed.is_galerkin if self.fixed else self.solver.is_galerkin
 
     def run(self, b: Values, x0: Values | None, stop: Stop | int) -> Run:
-        """Solve for b, shaped (n,) or (n, j), from ``x0`` or zero. ``stop`` may be a step count.
-
-        Beyond the driver's work, this gives a traced run its derivative, goes on past penalty rows,
-        and keeps x out of the null space.
-        """
-        matrix, solver = self.matrix, self.solver
-        stop, x0 = (
-            stop if isinstance(stop, Stop) else Stop(stop),
-            None if x0 is None else matrix.project(x0),
-        )
-        if self.fixed is None and is_traced(solver, b, x0, stop):
-            from calsolve.linalg.methods.derivatives import traced_run  # which imports JAX
-
-            result = traced_run(matrix, self.preconditioner, solver, b, x0, stop)
-        else:
-            result = run(solver, b, x0, stop)
-            if not is_traced(result):
-                result = refine(matrix, solver, b, result, stop).run
-        if matrix.nullspace is None:
-            return result
-        result = with_iterate(matrix, b, result, matrix.project(result.x))
-        return result.replace(products=result.products + 1)
+        """The run that :func:`run_to_end` gives. ``stop`` may be a number of steps."""
+        return run_to_end(self, b, x0, stop if isinstance(stop, Stop) else Stop(stop))[1]
 
     def watched_by(self, monitor: Monitor) -> "Method":
         """The same method, whose runs report this monitor's findings."""
@@ -179,31 +165,34 @@ class Method:
             )
         return replace(self, solver=self.solver.replace(monitor=monitor))
 
-    def observed(self, steps: int) -> "Method":
-        """The same method, reporting the signs of progress of a run of ``steps`` steps."""
+    def observed(self) -> "Method":
+        """The same method, reporting the signs of progress of a run that takes all its steps."""
+        method = replace(self, is_observed=True)
         if isinstance(self.solver, CG):
-            return self.watched_by(CGFeatures(int(before_last_quarter(steps))))
-        return self.watched_by(Monitor()) if isinstance(self.solver, GMRES) else self
+            return method.watched_by(CGFeatures(int(before_last_quarter(self.steps))))
+        return method.watched_by(Monitor()) if isinstance(self.solver, GMRES) else method
 
-    def finds_indefinite(self, steps: int) -> bool:
-        """Whether so many steps on an irregular b show A or the preconditioner to be indefinite."""
-        if not isinstance(self.solver, CG | MINRES) or is_traced(self.solver):
-            return False
-        trial = self.run(fixed_vector(self.matrix.n, 1), None, Stop(steps, 1e-8))
-        return bool(trial.flag == Flag.INDEFINITE)
+    def repeating(self, steps: int) -> "Method":
+        """The method for other solves that are to be like one that took so many steps."""
+        spec = self.spec._replace(steps=steps, has_tolerance=False)
+        method = replace(self, spec=spec, may_switch=False)
+        return method.observed() if self.is_observed else method
 
     def successor(self) -> "Method":
         """The method to go on with, once CG or MINRES has found A or M to be indefinite."""
-        short = isinstance(self.solver, CG) and not self.spec.reorthogonalize
-        spec = self.spec._replace(method="minres" if short else "gmres", reorthogonalize=False)
-        return spec.bind(self.matrix)
+        name = (
+            "minres" if isinstance(self.solver, CG) and not self.spec.reorthogonalize else "gmres"
+        )
+        method = self.spec._replace(method=name, reorthogonalize=False).bind(self.matrix)
+        method = replace(method, may_switch=name == "minres")
+        return method.observed() if self.is_observed else method
 
     def finisher(self, steps: int, has_tolerance: bool = False) -> "Method":
         """The method for an accurate solve: the default one, or MINRES if this is MINRES."""
         name = "minres" if self.solver.name == "minres" else None
-        return MethodSpec(name, steps, self.preconditioner, has_tolerance=has_tolerance).bind(
-            self.matrix
-        )
+        spec = MethodSpec(name, steps, self.preconditioner, has_tolerance=has_tolerance)
+        method = spec.bind(self.matrix)
+        return replace(method, may_switch=isinstance(method.solver, CG | MINRES))
 
     def label(self, steps: int, gain: bool = True) -> str:
         """A description that differs between any two methods whose iterates differ.
@@ -250,7 +239,6 @@ class Method:
                 f"but the method is {self.solver.name!r}."
             )
         if M := self.preconditioner:
-            M.forget_verdicts()
             M.require_symmetric(repr(who), "Use a symmetric one, or calibration='probes'.")
         return self.solver
 

@@ -117,15 +117,16 @@ def correct(
     )
     step = run(solver, rest, None, stop, recorded=recorded)
     helps = pending & ((step.flag < Flag.STAGNATED) | (step.residual_norm < step.b_norm / 2))
-    new = with_iterate(matrix, b, old, old.x + xp.where(helps, step.x, 0.0)).replace(
-        steps=old.steps + step.steps,
+    later = with_iterate(matrix, b, old, old.x + xp.where(helps, step.x, 0.0)).replace(
+        steps=step.steps,
         flag=xp.where(pending, step.flag, old.flag),
-        products=old.products + pending * (step.products + 1),
+        products=xp.where(pending, step.products + 1, 0),
         findings=map_arrays(lambda x, y: xp.where(helps, x, y), step.findings, old.findings),
+        restarts=None,
     )
-    return Round(
-        new, state.corrected | helps, helps & (step.flag != Flag.RUNNING), state.number + 1
-    )
+    whole = old.followed_by(later, xp.where(helps, rest, 0.0))
+    going_on = helps & (step.flag != Flag.RUNNING)
+    return Round(whole, state.corrected | helps, going_on, state.number + 1)
 
 
 def refine(matrix: Matrix, solver: Solver, b: Values, first: Run, stop: Stop) -> Round:

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
+import numpy as np
+
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.matrix import Matrix
@@ -9,7 +11,7 @@ from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import Node, static
 from calsolve.linalg.spaces.scalars import Scalar, any_column, where
 from calsolve.linalg.spaces.space import Space, Vector
-from calsolve.linalg.tracing import map_arrays
+from calsolve.linalg.tracing import is_traced, map_arrays
 from calsolve.linalg.vectors import Numbers, Values, norm
 
 if TYPE_CHECKING:
@@ -23,6 +25,18 @@ Findings: TypeAlias = Any
 """What a monitor reports: a record of arrays, with the columns along their last axis."""
 
 
+class Restarts(NamedTuple):
+    """The segments of a run after its first, along the first axis. The columns lie along the last.
+
+    After so many ``steps`` in all, a segment ran the method from zero on a ``residual``, and added
+    what it found to the iterate ``x``.
+    """
+
+    steps: Values
+    x: Values
+    residual: Values
+
+
 class Run(Node):
     """What a run of a method gave. Apart from the vectors, each array has one value per column.
 
@@ -33,6 +47,7 @@ class Run(Node):
         products: The products with A or Aᴴ that the steps and that residual took.
         findings: What the monitor found, if there was one.
         backend: The name of the space that it ran in. Files from before format 3 do not say.
+        restarts: Where it started again, if it did and was not traced.
     """
 
     x: Values
@@ -45,6 +60,19 @@ class Run(Node):
     products: Values
     findings: Findings = None
     backend: str | None = static(default=None)
+    restarts: Restarts | None = None
+
+    def followed_by(self, later: "Run", residual: Values) -> "Run":
+        """The whole run, if a ``later`` one went on from this one by solving for ``residual``."""
+        whole = later.replace(
+            steps=self.steps + later.steps, products=self.products + later.products
+        )
+        if is_traced(whole):
+            return whole
+        joint = Restarts(np.asarray(self.steps)[None], self.x[None], residual[None])
+        after = later.restarts and later.restarts._replace(steps=self.steps + later.restarts.steps)
+        parts = filter(None, (self.restarts, joint, after))
+        return whole.replace(restarts=map_arrays(lambda *x: np.concatenate(x), *parts))
 
 
 class State(Protocol):

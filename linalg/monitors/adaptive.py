@@ -28,15 +28,15 @@ MEMORY = 1e-4
 
 
 class Estimate(NamedTuple):
-    """Bounds on the A-norm of A⁻¹r for CG's own, recurred r, whose norm is ``residual_norm``.
+    """An estimate of the A-norm of A⁻¹r for CG's own, recurred r, whose norm is ``residual_norm``.
 
-    ``lower`` is certain. ``upper`` holds unless the error stalls, and is ∞ if no estimate was
-    accepted. Files from before format 3 do not give the norm of r.
+    ``upper`` holds unless the error stalls, and is ∞ if no estimate was accepted. ``ahead`` is the
+    sum of the steps that CG looked ahead. No file holds it, nor one before format 3 the norm of r.
     """
 
-    lower: Values
     upper: Values
-    residual_norm: Values | None = None
+    residual_norm: Values | None
+    ahead: Values | None = None
 
 
 class _Window(NamedTuple):
@@ -127,8 +127,9 @@ class AdaptiveEstimate(Monitor):
         ahead, total = further.space.loop(going, look, (start, 0.0))
         known = (ahead.record.accepted > end.steps) | (ahead.flag == Flag.SOLVED)
         upper = where(met, end.record.latest, where(known, total, np.inf))
+        steps = further.space.values(ahead.state.x)
         return end._replace(
-            record=Estimate(sqrt(total), sqrt(upper / (1 - TAU)), end.record.size),
+            record=Estimate(sqrt(upper / (1 - TAU)), end.record.size, steps),
             flag=where(ahead.flag == Flag.INDEFINITE, Flag.INDEFINITE, end.flag),
             products=ahead.products,
         )

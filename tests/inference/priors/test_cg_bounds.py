@@ -115,7 +115,8 @@ def test_adaptive_is_the_published_algorithm_with_a_guard(m, rng):
     drops = -np.diff([sizes(post, b, matrix) ** 2 for post in posts])
     ahead, lower = first_accepted(drops, [post.residual_norm for post in posts], m)
     post = solve(matrix, b, steps=m, calibration="adaptive")
-    assert (post.steps, post.products.solve, post.guaranteed) == (m, ahead + 1, False)
+    # The true residual and the lower bound take one product each.
+    assert (post.steps, post.products.solve, post.guaranteed) == (m, ahead + 2, False)
     close(post.error_interval(), [lower, lower / np.sqrt(0.75)], 1e-6)
 
 

@@ -205,7 +205,7 @@ def test_error_rtol_measures_the_iterate_only_a_few_times():
     solve(grid, np.ones(900), calibration=ready, steps=1)  # which checks the operator, once
     calls.clear()
     assert solve(grid, np.ones(900), calibration=ready, error_rtol=1e-8).steps > 50
-    assert len(calls) <= 6
+    assert len(calls) <= 6 + 2  # two test that it is linear at the answer
 
 
 @each_kind

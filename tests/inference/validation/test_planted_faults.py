@@ -15,13 +15,13 @@ import calsolve
 from calsolve import conjugate
 from calsolve.inference.core.laws import GammaRatio
 from calsolve.inference.priors import (
-    extra_solves,
+    from_examples,
     joint_scale,
     log_scale,
     lookahead,
     null_scale,
     probe_design,
-    probes,
+    probe_law,
     radau,
     rank,
     regression,
@@ -35,7 +35,7 @@ from calsolve.linalg.operators.convert import as_matrix
 from calsolve.models import scale
 
 Scale, Linear = conjugate.ScalePosterior, conjugate.LinearPosterior
-Probes, Null, Joint = probes.Probes, null_scale.NullScale, joint_scale.JointScale
+Law, Null, Joint = probe_law.ProbeLaw, null_scale.NullScale, joint_scale.JointScale
 Radau, Regression = radau.Radau, regression.Regression
 
 FAULTS = {  # the calibration that is validated, the function, its right text, and the slip
@@ -57,11 +57,11 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
         '- 1 if point == "mean"',
         '- 1 if point == "mode"',
     ),
-    "always eight probes": ("probes", Probes.bar_from, "self.beta, count", "self.beta, 8"),
+    "always eight probes": ("probes", Law.error_bar, "self.beta, self.count", "self.beta, 8"),
     "alpha + 1": ("null_scale", Null.scale.fget, "self.alpha,", "self.alpha + 1,"),
     "k is left out": ("null_scale", Null.scale.fget, "self.k * self.q", "self.q"),
     "the point is ignored": ("null_scale", Null.error_bar, "self.point", "None"),
-    "NUTS gets twice q": ("null_scale", Null.learn_from, "q, plan.seed", "2 * q, plan.seed"),
+    "NUTS gets twice q": ("null_scale", Null.learn_from, "q, options.seed", "2 * q, options.seed"),
     "n - m + 1": ("null_scale", conjugate.degrees_of_freedom, "return n - m", "return n - m + 1"),
     "beta has no root": ("null_scale", conjugate.update, "np.sqrt(beta)", "beta"),
     "1/beta": (
@@ -77,21 +77,21 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
         "else self.alpha",
     ),
     "a lost root of 2": ("joint_scale", GammaRatio.of, "np.sqrt(2)", "1.0"),
-    "x0 is forgotten": ("joint_scale", Joint.error_bar, "solved.correction", "solved.run.x"),
-    "q for m": ("joint_scale", Joint.error_bar, "self.beta, m, size", "self.beta, q, size"),
+    "x0 is forgotten": ("joint_scale", Joint._error_bar, "solved.correction", "solved.run.x"),
+    "q for m": ("joint_scale", Joint._error_bar, "self.beta, m, size", "self.beta, q, size"),
     "the Euclidean norm for the A-norm": (
         "energy",
-        extra_solves.ExtraSolves.observe,
+        from_examples.FromExamples.observe,
         "norms.append(xp.atleast_1d(size))",
         "norms.append(xp.atleast_1d(xp.sqrt((error**2).sum(axis=0))))",
     ),
-    "probes ignore beta": ("probes", Probes.bar_from, "self.beta", "0.0"),
-    "probes ignore the point": ("probes", Probes.bar_from, "self.point", "None"),
+    "probes ignore beta": ("probes", Law.error_bar, "self.beta", "0.0"),
+    "probes ignore the point": ("probes", Law.error_bar, "self.point", "None"),
     "probes give NUTS twice k": (
         "probes",
-        Probes.bar_from,
-        "self.scale_prior, count",
-        "self.scale_prior, 2 * count",
+        Law.error_bar,
+        "self.scale_prior, self.count",
+        "self.scale_prior, 2 * self.count",
     ),
     "k degrees of freedom": ("log_scale", conjugate.log_scale, "k - 1,", "k,"),
     "no root of 1 + 1/k": ("log_scale", conjugate.log_scale, "1 + 1 / k", "1"),
@@ -119,7 +119,7 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
     "regression ignores its prior": (
         "regression",
         Regression.learn_from,
-        "alpha=plan.alpha",
+        "alpha=options.alpha",
         "alpha=0.0",
     ),
     "lookahead ignores k": (

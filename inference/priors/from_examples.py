@@ -4,46 +4,55 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, overload
 
-from calsolve.inference.core.calibration import Calibration, identity
+from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.examples import Example, Examples
-from calsolve.inference.core.plan import Plan
+from calsolve.inference.core.options import Options
+from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
-from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.tracing import refuted, xp
-from calsolve.linalg.vectors import Numbers, Values, energy_norm
+from calsolve.linalg.vectors import Mask, Numbers, Values, energy_norm
 
 Visitor = Callable[[Example], object]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class ExtraSolves(Calibration):
-    """The errors of k solves like the user's. ``norms`` holds the size of each.
+class FromExamples(Calibration):
+    """A calibration that is learnt from k solves like the user's, once their length is known.
 
-    If the prior has no closed form, ``draws`` holds NUTS's predictions of a new error's size.
+    Attributes:
+        norms: The size of the error of each example.
+        draws: If the prior has no closed form, NUTS's predictions of a new error's size.
+        spec: The choices behind the label ``method``, which a later solve takes as its defaults.
     """
 
-    per_method: ClassVar[bool] = True
     assumption: ClassVar[str] = "the solution is drawn like the calibration solutions"
     default_k: ClassVar[int] = 1
     least_k: ClassVar[int] = 1
 
     norms: Values
     draws: Values | None = None
+    spec: MethodSpec | None = None
 
     @classmethod
-    def learn(cls, method: Method, steps: int, plan: Plan) -> Self:
-        return cls.learn_from(Examples.of(method, steps, plan, cls.default_k), plan)
+    def learn(cls, method: Method, options: Options) -> Self:
+        return cls.learn_from(Examples.of(method, options, cls.default_k), options)
 
     @classmethod
-    def observe(cls, examples: Examples, plan: Plan, visit: Visitor = id) -> dict[str, Any]:
+    def learn_from(cls, examples: Examples, options: Options) -> Self:
+        """Calibrate on solves whose errors are known."""
+        raise NotImplementedError
+
+    @classmethod
+    def observe(cls, examples: Examples, options: Options, visit: Visitor = id) -> dict[str, Any]:
         """Go through the examples once, showing each to ``visit``. Returns the common fields."""
         norms, sound = [], True
         products: Numbers = 0
         for example in examples.solve():
             visit(example)
             solved, error, run = example.solved, example.error, example.solved.run
-            measure = plan.norm.on(solved.method.matrix)
+            measure = options.norm.on(solved.method.matrix)
             size = (
                 energy_norm(error, run.residual) if measure.name == "energy" else measure.of(error)
             )
@@ -52,16 +61,20 @@ class ExtraSolves(Calibration):
             sound = sound and not refuted((run.flag <= Flag.STAGNATED) & (size > 0))
         if (k := sum(map(len, norms))) < cls.least_k:
             raise ValueError(f"{cls.name!r} needs k of at least {cls.least_k}, but k = {k}.")
-        method, M = solved.method, solved.method.preconditioner
-        tied = {**identity(method.matrix), "preconditioner": None if M is None else M.fingerprint}
+        method = solved.method
+        scope = Scope.of(method.matrix)
+        if examples.varied:
+            scope = Scope(nullspace=scope.nullspace, is_family=True)
+        elif method.preconditioner:
+            scope = scope._replace(preconditioner=method.preconditioner.fingerprint, leeway=1e-4)
         problem = (
             "A calibration solve broke down or had no error at all, so it says nothing about the "
             "scale. Use calibration='probes'."
         )
         return {
-            **({"fingerprint": None} if examples.varied else tied),
-            "norm_spec": plan.norm,
-            "seed": plan.seed,
+            "scope": scope,
+            "norm_spec": options.norm,
+            "seed": options.seed,
             "k": k,
             "method": method.label(solved.cap, gain=not examples.varied),
             "spec": method.as_data(solved.cap, examples.varied),
@@ -70,6 +83,21 @@ class ExtraSolves(Calibration):
             "problem": None if sound else problem,
             "norms": xp.concatenate(norms),
         }
+
+    def require_solve(self, method: Method, steps: int) -> Mask:
+        """Refuse another method, number of steps or preconditioner than those of the examples."""
+        label = method.label(steps, gain=not self.scope.is_family)
+        if (label, steps) != (self.method, self.steps):
+            raise ValueError(
+                f"This {self.name!r} calibration is for {self.steps} steps of {self.method}, but "
+                f"the solve takes {steps} steps of {label}. Pass solve what you passed calibrate, "
+                "calibrate for this solve, or use 'probes', which serves any."
+            )
+        return self.require_preconditioner(method.preconditioner)
+
+    def add_features(self, solved: Solved, A: object) -> Solved:
+        """The solve with the user's own features, if any. ``A`` is as the user gave it."""
+        return solved
 
 
 @overload

@@ -9,15 +9,17 @@ from typing import Unpack
 
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.examples import size_from
-from calsolve.inference.core.plan import Plan, Prior, PriorOptions, lists_options
+from calsolve.inference.core.options import Prior, PriorOptions, lists_options
 from calsolve.inference.experiments import family
 from calsolve.inference.experiments.family import Family
-from calsolve.inference.priors.choice import choose, in_norm
+from calsolve.inference.priors.from_examples import FromExamples
+from calsolve.inference.priors.plan import Plan
 from calsolve.inference.progress import reporting
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.operators.matrix import Matrix, Tally
+from calsolve.linalg.norm_spec import NormSpec
+from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.types import (
     ArrayLike,
     MatrixLike,
@@ -86,42 +88,39 @@ def calibrate(
     Calibration('null_scale', k=1, method=cg, steps=10, seed=0, products=12)
     """
     spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
-    plan = choose(calibration, Plan.of(spec, seed, options, A))
     if calibration is None:
         raise TypeError("calibration=None has nothing to learn. Pass it to solve.")
-    if plan.ready:
+    if isinstance(calibration, Calibration):
         raise TypeError(
             "calibration must be a name or a model. This one is ready: pass it to solve."
         )
-    if plan.kind.per_method and not spec.has_length:
+    n = size_from(n, A, spec, x0, getattr(options.get("solutions"), "T", None))
+    measure = NormSpec.read(norm, outputs, n, A)
+    plan = Plan.of(calibration, options, spec=spec, seed=seed, norm=measure, x0=x0, A=A)
+    kind = plan.kind
+    if plan.learns_from_examples and not spec.has_length:
         raise ValueError(
             f"{plan.name!r} is learnt from solves like yours, so it needs their number of steps."
         )
+    prepare = functools.partial(kind.prepare, k=plan.options.k)
+
+    learnt: Calibration
     with reporting(f"calibrating {plan.name}"), Tally() as tally:
-        if isinstance(A, Family):
-            plan = in_norm(plan, norm, outputs, n)
-            prepare = functools.partial(plan.kind.prepare, k=plan.k)
-            learnt = plan.kind.learn_from(family.examples(A, plan, prepare, x0), plan)
+        if not isinstance(A, Family):
+            spec = plan.spec._replace(has_tolerance=not plan.learns_from_examples)
+            bound = spec.bind(spec.matrix(A, n))
+            if x0 is not None:
+                checks.system_vectors("x0", x0, bound.matrix.n)
+            kind.require_complex_form(bound.is_complex)
+            learnt = kind.learn_and_count(prepare(bound), plan.options)
+            Tally.add(learnt.products)
+        elif issubclass(kind, FromExamples):
+            examples = family.examples(A, plan.spec, plan.options, prepare)
+            learnt = kind.learn_from(examples, plan.options)
         else:
-            matrix = plan.spec.matrix(A, size_from(n, x0, plan.solutions, plan.spec))
-            learnt = _on_matrix(matrix, x0, in_norm(plan, norm, outputs, matrix.n, A))
+            raise ValueError(
+                f"{plan.name!r} belongs to one matrix, so it takes no Family. Use 'regression'."
+            )
     if learnt.problem:
         warnings.warn(learnt.problem, RuntimeWarning, stacklevel=2)
     return dataclasses.replace(learnt, products=tally.products)
-
-
-def _on_matrix(matrix: Matrix, x0: ArrayLike | None, plan: Plan) -> Calibration:
-    """Calibrate for one matrix, with the method that a solve would end up using."""
-    kind, spec = plan.kind, plan.spec._replace(has_tolerance=not plan.kind.per_method)
-    if x0 is not None:
-        plan = plan._replace(x0=checks.system_vectors("x0", x0, matrix.n))
-    method = spec.bind(matrix)
-    kind.require_complex_form(method.is_complex)
-    while True:
-        method = kind.prepare(method, plan.k)
-        learnt = plan.learn(method)
-        Tally.add(learnt.products)
-        may_switch = spec.method is None and kind.per_method and learnt.problem
-        if not (may_switch and method.finds_indefinite(method.steps)):
-            return learnt
-        method = method.successor()

@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from calsolve.inference.core.examples import Example, Examples
-from calsolve.inference.core.plan import FeatureFunction, Plan
+from calsolve.inference.core.options import FeatureFunction, Options
 from calsolve.inference.core.solved import Solved
-from calsolve.inference.priors.extra_solves import ExtraSolves, Visitor
+from calsolve.inference.priors.from_examples import FromExamples, Visitor
+from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.norms import NORMS
 from calsolve.linalg.tracing import refuted
 
@@ -17,18 +18,21 @@ LEAST_SIZE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Featured(ExtraSolves):
+class FromFeatures(FromExamples):
     """``feature_function`` is the user's ``features``, which gives ``user_features`` numbers."""
 
     other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = 30
-    reads_features: ClassVar[bool] = True
 
     user_features: int = 0
     feature_function: FeatureFunction | None = None
 
     @classmethod
-    def observe(cls, examples: Examples, plan: Plan, visit: Visitor = id) -> dict[str, Any]:
+    def prepare(cls, method: Method, k: int | None) -> Method:
+        return method.observed()
+
+    @classmethod
+    def observe(cls, examples: Examples, options: Options, visit: Visitor = id) -> dict[str, Any]:
         peaks = []
 
         def measure(example: Example) -> None:
@@ -37,7 +41,7 @@ class Featured(ExtraSolves):
                 _require_count(len(own), len(peaks[0]))
             visit(example)
 
-        fields = super().observe(examples, plan, measure)
+        fields = super().observe(examples, options, measure)
         if not peaks:
             return fields
         peak = np.max(peaks, axis=0)
@@ -46,7 +50,7 @@ class Featured(ExtraSolves):
                 f"features(A, b)[{large.argmin()}] is at most {peak[large.argmin()]:.2g} in size, "
                 "so its changes would be taken for rounding. Return its logarithm."
             )
-        return fields | {"user_features": len(peak), "feature_function": plan.features}
+        return fields | {"user_features": len(peak), "feature_function": options.features}
 
     def add_features(self, solved: Solved, A: object) -> Solved:
         self.require_whole()
@@ -58,7 +62,7 @@ class Featured(ExtraSolves):
     def with_features(self, function: FeatureFunction) -> Self:
         if not self.user_features:
             return super().with_features(function)
-        return replace(self, feature_function=Plan(features=function).checked().features)
+        return replace(self, feature_function=Options.of({"features": function}).features)
 
     def require_whole(self) -> None:
         super().require_whole()

@@ -5,21 +5,21 @@ from __future__ import annotations  # so that help() shows the names of the alia
 import contextlib
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
-from calsolve.inference.core.plan import Plan
-from calsolve.inference.priors.choice import choose, in_norm
+from calsolve.inference.core.options import Options, PriorOptions
+from calsolve.inference.priors import CALIBRATIONS
+from calsolve.inference.priors.plan import served_norm
 from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.norm_spec import NormSpec
-from calsolve.petsc.calibration import Distributed, HeldRows
+from calsolve.petsc.calibration import Distributed, HeldRows, KSPScope
 from calsolve.petsc.norms import DistributedNorm, NormChoice, PetscNorm
 from calsolve.petsc.partition import require_agreement, together
-from calsolve.petsc.posterior import KSPPosterior, conclude
+from calsolve.petsc.posterior import KSPPosterior, posterior_of
 from calsolve.petsc.probes import DistributedProbes
 from calsolve.petsc.radau import DistributedRadau
 from calsolve.petsc.rule import KSPRun, convergence_test, require_iterates
@@ -32,7 +32,8 @@ class _Request(NamedTuple):
     """A call's checked arguments. ``ready`` is the user's calibration, if one was given."""
 
     ksp: PETSc.KSP
-    plan: Plan
+    kind: type[Distributed]
+    options: Options
     choice: NormChoice
     stop: Stop
     ready: Distributed | None
@@ -43,7 +44,8 @@ class _Request(NamedTuple):
         calibration: str | Calibration | None,
         norm: PetscNorm,
         outputs: PETSc.Mat | None,
-        plan: Plan,
+        given: PriorOptions,
+        seed: seeds.Seed,
         **tolerances: float | None,
     ) -> _Request:
         require_ksp(ksp)
@@ -55,20 +57,24 @@ class _Request(NamedTuple):
                     "calibration must be 'probes', 'radau', or the result of "
                     f"calsolve.petsc.calibrate, but it is {calibration!r}."
                 )
-            steps = plan.checked().probe_steps  # which the certificate of "radau" takes too
-            plan = choose(name, plan._replace(probe_steps=None))._replace(probe_steps=steps)
-            choice = NormChoice.read(norm, outputs) or (
-                ready.choice if ready else NormChoice(plan.norm.name)
-            )
-            plan = plan if ready else in_norm(plan, NormSpec(choice.name), None, None)
+            serial = CALIBRATIONS[name]
+            default = ready.choice if ready else NormChoice(serial.norm_spec.name)
+            choice = NormChoice.read(norm, outputs) or default
+            spec = ready.norm_spec if ready else served_norm(serial, NormSpec(choice.name))
+            options = Options.of(given, seed, norm=spec)
+            if options.k and "k" not in serial.accepts:
+                raise ValueError(f"The calibration {name!r} takes no k.")
             stop = Stop.of(0, **tolerances)
-        given = {
-            "calibration": (ready and (ready.seed, ready.allowed)) or name,
-            "norm": choice.name,
+        require_agreement(
+            comm,
+            k=options.k,
+            seed=options.seed,
+            probe_steps=options.probe_steps,
+            calibration=(ready.seed, ready.allowed) if ready else name,
+            norm=choice.name,
             **tolerances,
-        }
-        require_agreement(comm, k=plan.k, seed=plan.seed, probe_steps=steps, **given)
-        return _Request(ksp, plan, choice, stop, ready)
+        )
+        return _Request(ksp, KINDS[name], options, choice, stop, ready)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[DistributedNorm]:
@@ -85,18 +91,18 @@ class _Request(NamedTuple):
             return self.ready
         if earlier and not earlier.problem and not earlier.objection(system, norm):
             return earlier
-        kind, is_exact = KINDS[self.plan.name], system.is_nullspace_exact()
-        inner, arrays, allowed = kind.solve_for(system, norm, self.plan)
-        products, system.A.products = system.A.products, 0
-        return kind.around(
-            replace(inner, products=products),
-            n=system.rows.n,
+        systems = KSPScope.of(norm)
+        fields, arrays = self.kind.solve_for(system, norm, self.options)
+        products = system.A.products
+        system.A.products = 0
+        return self.kind(
+            **fields,
+            norm_spec=self.options.norm,
+            seed=self.options.seed,
+            products=products,
+            systems=systems,
             source=HeldRows(system.rows, arrays),
-            allowed=allowed,
             choice=self.choice,
-            mark=norm.mark,
-            nullity=len(system.nullspace),
-            is_exact=is_exact,
             _verified=[system.state],
         )
 
@@ -131,7 +137,7 @@ def calibrate(
         A calibration. If its solves failed, its ``problem`` says why, and it gives no error bar.
     """
     request = _Request.of(
-        ksp, calibration, norm, outputs, Plan(k=k, seed=seed, probe_steps=probe_steps)
+        ksp, calibration, norm, outputs, {"k": k, "probe_steps": probe_steps}, seed
     )
     if request.ready:
         raise TypeError("calibration must be a name. This one is ready: pass it to solve.")
@@ -158,14 +164,12 @@ def certify(
     The arguments are those of :func:`solve`. With ready probes, ``x`` must not have been stopped
     on them. New ones are independent of those that the other functions draw from the same seed.
     """
-    request = _Request.of(ksp, calibration, norm, outputs, Plan(k=k, seed=seed))
-    own = seeds.derived(request.plan.seed, "certify")
-    request = request._replace(plan=request.plan._replace(seed=own))
+    request = _Request.of(ksp, calibration, norm, outputs, {"k": k}, seeds.derived(seed, "certify"))
     with request.open() as measure:
         measure.system.require_vector("b", b)
         measure.system.require_vector("x", x)
         learnt = request.calibration(measure)
-        return conclude(learnt, learnt.reading(measure.system), measure, b, x, request.stop)
+        return posterior_of(learnt, learnt.reading(measure.system), measure, b, x, request.stop)
 
 
 def solve(
@@ -195,9 +199,8 @@ def solve(
     Returns:
         A posterior, with ``error_interval``, ``error_bound``, ``status`` and ``guaranteed``.
     """
-    plan = Plan(k=k, seed=seed)
     request = _Request.of(
-        ksp, calibration, norm, outputs, plan, error_tol=error_tol, error_rtol=error_rtol
+        ksp, calibration, norm, outputs, {"k": k}, seed, error_tol=error_tol, error_rtol=error_rtol
     )
     with request.open() as measure:
         _require_solvable(measure.system, b, x, request.stop)
@@ -299,9 +302,8 @@ def stop_on_error(
     linear solves of a Newton method, pass its SNES.
     """
     ksp = _hookable(ksp)
-    plan = Plan(k=k, seed=seed)
     request = _Request.of(
-        ksp, calibration, norm, outputs, plan, error_tol=error_tol, error_rtol=error_rtol
+        ksp, calibration, norm, outputs, {"k": k}, seed, error_tol=error_tol, error_rtol=error_rtol
     )
     if not request.stop.limits_error:
         raise ValueError("stop_on_error needs error_tol or error_rtol.")

@@ -1,0 +1,211 @@
+"""The verdict on a solve: its status, its guarantee and its notes, from a few numbers.
+
+No vector is read here, so one function serves a solve in NumPy, in JAX and over PETSc's ranks.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.laws import ErrorBar
+from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.tracing import exported, on_host, refuted
+from calsolve.linalg.vectors import Mask, Numbers, divide
+
+LEVEL = 0.95
+"""The level of the bound that a tolerance on the error is compared with."""
+INEXACT = 1e-10
+"""Products with a larger relative error than this void a guarantee."""
+
+
+class Status(enum.StrEnum):
+    """How a solve ended, from best to worst. A member equals its string."""
+
+    CONVERGED = "converged"
+    TRUNCATED = "truncated"
+    TRACED = "traced"
+    UNCERTIFIED = "uncertified"
+    MAX_STEPS = "max_steps"
+    ROUNDING_FLOOR = "rounding_floor"
+    STAGNATED = "stagnated"
+    INDEFINITE = "indefinite"
+    BREAKDOWN = "breakdown"
+
+    @property
+    def ok(self) -> bool:
+        """Whether the solve did what was asked, and has an error bar."""
+        return self in (Status.CONVERGED, Status.TRUNCATED, Status.TRACED)
+
+
+_FAILURES = {
+    Flag.STAGNATED: Status.STAGNATED,
+    Flag.INDEFINITE: Status.INDEFINITE,
+    Flag.BREAKDOWN: Status.BREAKDOWN,
+}
+_ROUNDING = "Rounding keeps the solve from the accuracy asked for. Loosen the tolerance."
+_OUT_OF_RANGE = (
+    "The solution is too large or too small for float64, so there is no answer and no error bar. "
+    "Scale A or b."
+)
+_INEXACT = (
+    "No guarantee: products with A have a relative error near {:.0e}, as float32, finite "
+    "differences or an inner solve give. The interval is widened by an estimate of that noise."
+)
+_NONLINEAR_NORM = (
+    "No guarantee: at this answer, the operator that measures the error is linear only to a "
+    "relative {:.0e}. For a nonlinear function of x, use post.propagate."
+)
+_NOT_NULL = (
+    "No guarantee: A @ nullspace is small, but larger than rounding explains. If A is only nearly "
+    "singular, its solution can lie far from this one, along nullspace; leave nullspace out. If "
+    "it is singular, give nullspace and the entries of A to full precision."
+)
+_MISLEADING = (
+    "The residual meets the tolerance, but the error is still about {:.0%} of the solution. A is "
+    "ill-conditioned or badly scaled; use error_tol or error_rtol to stop on the error."
+)
+_PENALISED = (
+    "Rows with a huge penalty make up nearly all of the solution's energy norm, so error_rtol asks "
+    "little of the other rows. Use norm='euclidean', or eliminate those rows."
+)
+_NEAR_ZERO = "If the solution or its outputs can be zero, give error_tol beside error_rtol."
+
+
+class Ending(NamedTuple):
+    """How a run ended, with one value for each column.
+
+    Attributes:
+        flag: The method's own view, as a ``Flag``.
+        meets_residual: Whether the true residual meets its tolerance, or ``None`` if it has none.
+        size: The norm of the answer, or ``None`` if no relative tolerance needs it.
+        advice: What to do after each kind of failure, in the words of the user's solver.
+        is_solved: Whether the system is solved to rounding level.
+        is_in_range: Whether float64 can hold the solution.
+        is_mostly_penalty: Whether penalty rows make up nearly all of ``size``.
+    """
+
+    flag: Numbers
+    meets_residual: Mask | None
+    size: Numbers | None
+    advice: Callable[[Status], str]
+    is_solved: Mask = False
+    is_in_range: Mask = True
+    is_mostly_penalty: bool = False
+
+
+class Evidence(NamedTuple):
+    """All that the verdict on a solve rests on.
+
+    Attributes:
+        stop: What was asked for.
+        ending: How the run ended, or ``None`` inside ``jit``, ``vmap`` and ``grad``.
+        nullspace_is_exact: Whether only rounding keeps A from mapping its null space to 0.
+        noise, norm_noise: The relative error of the answer's product with A, and with the M or B
+            of the norm.
+        remarks: Notes that were made on the way.
+    """
+
+    calibration: Calibration
+    bar: ErrorBar
+    stop: Stop
+    ending: Ending | None
+    nullspace_is_exact: Mask
+    noise: float = 0.0
+    norm_noise: float = 0.0
+    remarks: tuple[str, ...] = ()
+
+
+class Judgement(NamedTuple):
+    """An error bar with its verdict. ``is_exact`` says that it is guaranteed where it is valid."""
+
+    bar: ErrorBar
+    is_exact: Mask
+    status: Status
+    notes: tuple[str, ...]
+
+
+def judge(evidence: Evidence) -> Judgement:
+    """The status, the guarantee and the notes of a solve."""
+    calibration, bar, stop, ending = evidence[:4]
+    doubts = _doubts(evidence)
+    is_exact = calibration.guaranteed and not doubts and exported(evidence.nullspace_is_exact)
+    assumed = (bar.problem,) if bar.problem else calibration.notes
+    notes = (*evidence.remarks, *assumed, *doubts)
+    if ending is None:
+        return Judgement(bar, is_exact, Status.TRACED, notes)
+
+    bar = on_host(bar)
+    if refuted(ending.is_in_range):
+        bar = bar._replace(valid=bar.valid & ending.is_in_range, least=0.0)
+        return Judgement(bar, is_exact, Status.BREAKDOWN, (_OUT_OF_RANGE, *evidence.remarks))
+    status = _status(bar, stop, ending)
+    if status == Status.ROUNDING_FLOOR:
+        notes = (_ROUNDING, *notes)
+    elif status in (Status.MAX_STEPS, *_FAILURES.values()):
+        notes = (ending.advice(status), *notes)
+    return Judgement(bar, is_exact, status, (*notes, *_hints(evidence, ending, status)))
+
+
+def meets_error(stop: Stop, bar: ErrorBar, size: Numbers | None) -> Mask:
+    """Whether the bound meets the tolerance on the error, for an answer of norm ``size``."""
+    bound = bar.upper(bar.law.quantile(LEVEL))
+    met: Mask = (bound <= stop.error_limit(lambda: size)) & (bound < np.inf)
+    return met
+
+
+def _doubts(evidence: Evidence) -> list[str]:
+    """The reasons to withdraw a calibration's guarantee."""
+    doubts = []
+    calibration = evidence.calibration
+    if evidence.stop.limits_error and calibration.stopping_note and not calibration.problem:
+        doubts.append(calibration.stopping_note)
+    if evidence.noise > INEXACT:
+        doubts.append(_INEXACT.format(evidence.noise))
+    if evidence.norm_noise > 1e-5:  # it moves the bound by about as much, so float32 passes
+        doubts.append(_NONLINEAR_NORM.format(evidence.norm_noise))
+    if refuted(evidence.nullspace_is_exact):
+        doubts.append(_NOT_NULL)
+    return doubts
+
+
+def _status(bar: ErrorBar, stop: Stop, ending: Ending) -> Status:
+    """The worst status of any column."""
+    met = ending.meets_residual
+    if stop.limits_error:
+        met = (True if met is None else met) & meets_error(stop, bar, ending.size)
+    unfinished = Status.TRUNCATED if met is None else Status.MAX_STEPS
+    done = ending.is_solved if met is None else met
+
+    statuses = set()
+    for is_done, is_solved, flag in np.broadcast(done, ending.is_solved, ending.flag):
+        if is_done:
+            statuses.add(Status.CONVERGED)
+        elif is_solved or flag in (Flag.SOLVED, Flag.TOLERANCE):
+            statuses.add(Status.ROUNDING_FLOOR)
+        else:
+            statuses.add(_FAILURES.get(int(flag), unfinished))
+    if refuted(bar.valid):
+        statuses.add(Status.UNCERTIFIED)
+        if stop.limits_error:  # there was no bound to meet, so steps and rounding are not to blame
+            statuses -= {Status.MAX_STEPS, Status.ROUNDING_FLOOR}
+    return max(statuses, key=list(Status).index)
+
+
+def _hints(evidence: Evidence, ending: Ending, status: Status) -> list[str]:
+    """Warnings that a tolerance does not mean what the user may think."""
+    calibration, bar, stop = evidence[:3]
+    hints = []
+    trusts_residual = status == Status.CONVERGED and stop.rtol and stop.rtol <= 1e-3
+    if trusts_residual and calibration.serves_any_iterate and ending.size is not None:
+        share = np.max(divide(bar.lower(bar.law.quantile(0.5)), ending.size, ending.size > 0))
+        if share > max(0.01, 100 * stop.rtol):
+            hints.append(_MISLEADING.format(share))
+    if stop.error_rtol is not None:
+        if ending.is_mostly_penalty:
+            hints.append(_PENALISED)
+        if status == Status.ROUNDING_FLOOR and stop.error_tol is None:
+            hints.append(_NEAR_ZERO)
+    return hints
