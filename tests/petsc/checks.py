@@ -212,7 +212,7 @@ def test_radau_holds_at_every_step(norm, pc):
 
 def test_the_certificate_is_just_below_the_least_eigenvalue():
     least = np.linalg.eigvalsh(GRID.toarray() / GRID[0, 0])[0]
-    assert least / 2 < calibrate(system()[0], "radau").inner.lambda_min <= least
+    assert least / 2 < calibrate(system()[0], "radau").bound.lambda_min <= least
 
 
 def test_radau_refuses_what_it_cannot_bound():
@@ -458,7 +458,7 @@ def test_solves_that_take_one_step():
     estimates(certify(ksp, b, x, norm=mat(lumped), k=128), error(x, gram=lumped))
     post = solve(*system(lumped), calibration="radau", error_rtol=1e-8)
     assert (post.status, post.steps) == ("converged", 1)
-    assert 0.8 < post.calibration.inner.lambda_min < 1
+    assert 0.8 < post.calibration.bound.lambda_min < 1
 
 
 @pytest.mark.parametrize("kind", ["newtonls", "newtontr"])
@@ -506,3 +506,13 @@ def test_failed_probes_leave_the_stop_to_the_ksp():
         failed = calibrate(ksp, probe_steps=2)
     post = solve(ksp, b, x, calibration=failed, error_tol=1e-12)
     assert (post.status, post.steps, post.error_interval()) == ("uncertified", steps, (0, np.inf))
+
+
+def test_files_of_format_3_open():
+    """A release saved these, and gave these bounds. Never make them again."""
+    ksp, b, x = truncated(*system())
+    folder = Path(__file__).with_name("saved")
+    outputs = calsolve.load(folder / "petsc-outputs-format3.nc", outputs=mat(SENSORS))
+    close(certify(ksp, b, x, calibration=outputs).error_bound(), 12.771174768539938)
+    radau = calsolve.load(folder / "petsc-radau-format3.nc")
+    close(certify(ksp, b, x, calibration=radau).error_bound(), 15.938090589445524)
