@@ -188,7 +188,7 @@ def test_a_planted_fault_is_caught(fault, monkeypatch):
     ("right", "slip"),
     [
         ("root.colour(g, ROOT_SHARE * limit)", "own.times(g)"),
-        ("z = own.adjoint_times(g)", "z = own.adjoint_times(g / 2)"),
+        ("z = _for_outputs(own, A, k, seed)", "z = _for_outputs(own, A, k, seed) / 2"),
     ],
 )
 def test_a_slip_in_another_norm_is_caught(right, slip, monkeypatch):
