@@ -15,6 +15,7 @@ from calsolve.inference import conjugate, seeds
 from calsolve.inference.core.calibration import FromMatrix
 from calsolve.inference.core.directions import learn_directions
 from calsolve.inference.core.examples import known_solutions, rows
+from calsolve.inference.core.judgement import INEXACT
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.options import Options
 from calsolve.inference.core.sampler import SamplerOptions
@@ -227,13 +228,16 @@ def _solved(
     matrix = method.matrix
     found = adjoint.solve(matrix, method.preconditioner, z, accuracy, budget, options.probe_solver)
     if refuted(found.residual_norms <= accuracy.limit):
-        return found, _missed(found, accuracy.limit, budget, options)
+        return found, _missed(matrix, found, accuracy.limit, budget, options)
     if matrix.original.entries is None:
         return _verified_forward(matrix, found, accuracy, options)
     return found, None
 
 
-def _missed(found: adjoint.Adjoint, limit: float, budget: int, options: Options) -> str:
+def _missed(
+    matrix: Matrix, found: adjoint.Adjoint, limit: float, budget: int, options: Options
+) -> str:
+    """Why the probes were not solved accurately enough, and what to do."""
     if options.probe_solver is None:
         how = f"within {budget:,} steps"
         remedy = "pass a preconditioner or a probe_solver, or raise probe_steps"
@@ -242,10 +246,15 @@ def _missed(found: adjoint.Adjoint, limit: float, budget: int, options: Options)
         remedy = "check that it solves with the transpose of A"
         if is_complex(found.y):
             remedy += ", conjugated"
+    cause = f"A may be singular, and need a complete nullspace. If it is not, {remedy}."
+    if (noise := matrix.noise_at(found.y)) > INEXACT:
+        cause = (
+            f"Products with A are inexact at the size of the probes, with a relative error near "
+            f"{noise:.0e}. Make them more accurate. If that does not help, {cause}"
+        )
     return (
         f"No guarantee and no error bar: a probe kept a residual of "
-        f"{found.residual_norms.max():.2g} {how}, and needs {limit:.2g}. A may be singular, and "
-        f"need a complete nullspace. If it is not, {remedy}."
+        f"{found.residual_norms.max():.2g} {how}, and needs {limit:.2g}. {cause}"
     )
 
 

@@ -66,11 +66,6 @@ def as_real_matrix(A: MatrixLike, n: int | None = None) -> Matrix:
     return matrix
 
 
-def as_matrix(A: Any, n: int | None = None, name: str = "A", takes_complex: bool = False) -> Matrix:
-    """:func:`convert`, with the role given by its name."""
-    return convert(A, Role(name), n, takes_complex)
-
-
 def from_saved(entries: Entries, role: Role, symmetric: bool) -> Matrix:
     """A matrix from a file.
 

@@ -16,7 +16,17 @@ from calsolve.linalg.operators.fingerprint import Fingerprint, digest_of_entries
 from calsolve.linalg.operators.stored import Stored
 from calsolve.linalg.tracing import concrete_unless, confirmed, constant, is_traced, xp
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import EPS, Mask, Numbers, Values, along_rows, divide, hypot, norm
+from calsolve.linalg.vectors import (
+    EPS,
+    Mask,
+    Numbers,
+    Values,
+    along_rows,
+    divide,
+    hypot,
+    magnitude,
+    norm,
+)
 
 Derived = TypeVar("Derived")
 
@@ -257,9 +267,6 @@ class Matrix:
                 f"{who} needs a {form} {kind}, but {self.asymmetry}. {remedy}{self._if_inexact}"
             )
 
-    def forget_verdicts(self) -> None:
-        """Does nothing: a verdict is never kept for an operator whose products have changed."""
-
     @cached_property
     def adjoint(self) -> Operator | None:
         """Aᴴ, which for a real A is the transpose, or ``None`` if the user's operator has none."""
@@ -273,6 +280,7 @@ class Matrix:
         """The operator's own transpose, if it has one. One that is plainly wrong is refused."""
         At = self.operator.T
         weights = divide(1.0, self.row_sizes, self.row_sizes > 0)
+        weights = weights / magnitude(weights)  # an operator is most nearly linear at unit size
         u = fixed_vector(self.n, 1)
         v = weights * fixed_vector(self.n, 2)
         try:

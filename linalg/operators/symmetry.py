@@ -12,7 +12,7 @@ import scipy.sparse
 
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import EPS, Values, divide, dot, norm
+from calsolve.linalg.vectors import EPS, Values, divide, dot, magnitude, norm
 
 Times = Callable[[Values], Values]
 
@@ -72,6 +72,7 @@ def in_products(symbol: str, times: Times, sizes: Values, precision: float) -> s
     """Two products that a symmetric operator would make equal, if they differ beyond rounding."""
     tolerance = 100 * max(EPS ** (2 / 3), precision if precision < TOO_NOISY else 0)
     weights = divide(1.0, np.sqrt(sizes), sizes > 0)
+    weights = weights / magnitude(weights)  # ``precision`` holds at unit size
     u, v = (weights * fixed_vector(len(sizes), which) for which in (1, 2))
     Au, Av = times(u), times(v)
     if gap(u, Au, v, Av) <= tolerance * norm(weights * Au):

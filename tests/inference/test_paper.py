@@ -21,7 +21,7 @@ from calsolve import alignment, conjugate, linalg, models
 from calsolve.linalg import Projection
 from calsolve.linalg.methods.fixed import TwoGrid
 from calsolve.linalg.monitors.lookahead import cg_increments
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from calsolve.models import Covariance
 from support import (
     M,
@@ -244,7 +244,7 @@ def test_conjecture_1_optimal_rank_is_what_the_window_achieves(m, rng):
 
 def test_section_6_two_grid_is_exact(rng):
     A = linalg.poisson(64)
-    projection = TwoGrid.subspaces(as_matrix(A), None)
+    projection = TwoGrid.subspaces(as_system(A), None)
     assert projection.m > 2000
     assert max(leaf.size for leaf in jax.tree.leaves((projection.P1, projection.P2))) < 20 * 4096
     x = np.asarray(projection.V @ rng.standard_normal((projection.m, 200)))

@@ -8,7 +8,7 @@ from calsolve.inference.validation.sampled import Examination
 from calsolve.inference.validation.trust import Trust
 from calsolve.linalg import poisson
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import close
 
 
@@ -40,7 +40,7 @@ def test_the_history_shows_the_true_error():
 )
 def test_trust_tells_a_guarantee_from_an_assumption_and_from_a_misfit(prior, answer):
     """Probes are marked down with a chance of 3% at most, even if solves miss together."""
-    method = MethodSpec("cg", 8).bind(as_matrix(poisson(12)))
+    method = MethodSpec("cg", 8).bind(as_system(poisson(12)))
     assert trust.measure(Examination(prior, method, 1, 0)).answer == answer
 
 

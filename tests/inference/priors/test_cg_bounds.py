@@ -10,7 +10,7 @@ from calsolve import calibrate, solve
 from calsolve.inference import seeds
 from calsolve.linalg import poisson
 from calsolve.linalg.methods import certificate
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import FALSE_ALARM, N, close, spd
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -82,7 +82,7 @@ def test_radau_is_refused_where_its_eigenvalue_is_not_the_right_one():
 def test_a_certificate_is_wrong_no_more_often_than_it_says(monkeypatch):
     """With a residual just under its limit, the certificate is nearly as bold as it may be."""
     monkeypatch.setattr(certificate, "AIM", 0.9)
-    matrix = as_matrix(np.diag(np.r_[1e-6, np.linspace(1, 30, N - 1)]))
+    matrix = as_system(np.diag(np.r_[1e-6, np.linspace(1, 30, N - 1)]))
 
     def plausible(risk):
         draws = (seeds.normal(seed, "z", (N,)) for seed in range(300))

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 
 from calsolve import calibrate, certify, solve
 from calsolve.linalg import poisson
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import FALSE_ALARM
 
 A = poisson(5).toarray()
@@ -109,7 +109,7 @@ def test_the_bound_holds_where_all_rows_round_alike(traced):
         [-1, -1, 2 + shift, -1, -1], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n), format="csr"
     )
     x = np.full(n, 1.1)
-    b = L @ x if traced else as_matrix(L).times(x)
+    b = L @ x if traced else as_system(L).times(x)
     error = abs((b / shift - x).sum()) / np.sqrt(n)  # its constant part: rows sum to `shift`
     factor = splu(L.tocsc())
 

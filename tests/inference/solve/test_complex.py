@@ -14,7 +14,7 @@ from calsolve import Family, calibrate, certify, solve
 from calsolve.inference.priors import CALIBRATIONS
 from calsolve.linalg import poisson
 from calsolve.linalg.methods import certificate
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import KRYLOV, close
 
 N = 64
@@ -140,7 +140,7 @@ def test_the_complex_certificate_fails_no_more_often_than_it_says():
     z = calsolve.inference.seeds.probe_vectors(0, "test", (100_000,), True)
     below = int((np.abs(z) < certificate.threshold(0.01, z)).sum())
     assert stats.binomtest(below, len(z), 0.01).pvalue > 1e-3
-    least = certificate.of_product(as_matrix(MAGNETIC), None, z[:N], 0.005, 1000).least
+    least = certificate.of_product(as_system(MAGNETIC), None, z[:N], 0.005, 1000).least
     assert 0.5 < least / np.linalg.eigvalsh(MAGNETIC.toarray())[0] <= 1
 
 

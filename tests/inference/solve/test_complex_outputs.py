@@ -147,7 +147,7 @@ def test_a_complex_symmetric_matrix_needs_no_adjoint_of_its_preconditioner():
     bare = LinearOperator(A.shape, lu.solve, dtype=complex)
     whole, half = (calibrate(A, preconditioner=M) for M in (lu, bare))
     assert half.problem is None
-    assert half.products <= whole.products
+    assert 0 < half.products <= whole.products
 
 
 def test_a_complex_symmetric_operator_needs_no_rmatvec():

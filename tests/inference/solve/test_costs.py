@@ -18,7 +18,7 @@ from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.driver import run_in_jax
 from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.operators.compiling import KEPT, compiled
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import close
 
 
@@ -47,7 +47,7 @@ def test_the_same_ilu_preconditioner_does_not_recompile(compilations):
 
 def test_cg_keeps_a_few_vectors_and_an_interval_builds_no_basis(monkeypatch):
     A, b = poisson(60), np.ones(3600)
-    solver = MethodSpec("cg", 10**6).bind(as_matrix(A)).solver
+    solver = MethodSpec("cg", 10**6).bind(as_system(A)).solver
     memory = jax.jit(run_in_jax).lower(solver, b, None, Stop(10**6)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 10 * b.nbytes
     monkeypatch.delattr(Method, "projection")

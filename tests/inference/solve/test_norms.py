@@ -17,7 +17,7 @@ import calsolve
 from calsolve import calibrate, certify, solve
 from calsolve.inference.solve.history import history
 from calsolve.linalg.methods.square_root import RootRule, SquareRoot
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.norm_spec import as_norm_matrix
 from support import KRYLOV, N, close, covers, follows, spd, unsymmetric
 
 RNG = np.random.default_rng(19)
@@ -60,7 +60,7 @@ def test_the_rule_for_the_root_is_right_to_a_thousandth(condition):
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array, aslinearoperator])
 @pytest.mark.parametrize("dense", [M.toarray(), STIFF], ids=["mass", "stiff"])
 def test_the_root_gives_the_covariance_in_every_direction(dense, container):
-    root = SquareRoot.of(as_matrix(container(dense), name="M"))
+    root = SquareRoot.of(as_norm_matrix(container(dense), None))
     whitened = np.linalg.solve(np.linalg.cholesky(dense), root.colour(np.eye(N), 1e-4))
     close(np.linalg.svd(whitened, compute_uv=False), np.ones(N), 2e-3)
     assert np.linalg.eigvalsh(root.dual_weights[:, None] * dense * root.dual_weights)[0] >= 1

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from calsolve import calibrate, solve
 from calsolve.linalg import poisson
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import close
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -30,8 +30,8 @@ def load(penalty):
 
 @pytest.mark.parametrize("penalty", [1e10, 1e30])
 def test_symmetry_is_seen_behind_a_penalty(penalty):
-    assert not as_matrix(aslinearoperator(rod(penalty))).asymmetry
-    assert as_matrix(aslinearoperator(rod(penalty, drift=0.01))).asymmetry
+    assert not as_system(aslinearoperator(rod(penalty))).asymmetry
+    assert as_system(aslinearoperator(rod(penalty, drift=0.01))).asymmetry
 
 
 @pytest.mark.also_in_jax
@@ -46,7 +46,7 @@ def test_a_given_transpose_is_used_and_checked():
 
 def test_a_constant_term_is_seen_behind_a_penalty():
     with pytest.raises(ValueError, match="not linear"):
-        as_matrix(LinearOperator((SIZE, SIZE), lambda v: rod(1e30) @ v + 1))
+        as_system(LinearOperator((SIZE, SIZE), lambda v: rod(1e30) @ v + 1))
 
 
 def test_a_calibration_sees_a_change_behind_a_penalty():

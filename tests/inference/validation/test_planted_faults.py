@@ -31,7 +31,7 @@ from calsolve.inference.validation.derivations import independent_projection
 from calsolve.inference.validation.other_norms import probes_in_other_norms
 from calsolve.inference.validation.suite import BOUNDS
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from calsolve.models import scale
 
 Scale, Linear = conjugate.ScalePosterior, conjugate.LinearPosterior
@@ -157,7 +157,7 @@ def plant(monkeypatch, function, right, wrong):
 
 @functools.cache
 def system():
-    matrix = as_matrix(calsolve.linalg.poisson(8))
+    matrix = as_system(calsolve.linalg.poisson(8))
     return MethodSpec("cg", 6).bind(matrix), independent_projection(
         matrix, 6, np.random.default_rng(0), True
     )

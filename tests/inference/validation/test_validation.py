@@ -17,14 +17,14 @@ from calsolve.inference.validation.norm_models import NORM_CHECKS
 from calsolve.inference.validation.paper import check_case
 from calsolve.linalg import convection_diffusion, poisson, random_spd
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import close, shared
 
 SIZE, STEPS = 60, 10
 
 
 def make(prior):
-    matrix = as_matrix(random_spd(SIZE))
+    matrix = as_system(random_spd(SIZE))
     projection = cases.independent_projection(matrix, STEPS, np.random.default_rng(0), True)
     return cases.CASES[prior](projection, 2)
 
@@ -91,7 +91,7 @@ def test_rejects_the_euclidean_norm_for_the_a_norm():
     ids=["beta without the half", "the law of the mean for that of a new solve"],
 )
 def test_rejects_wrong_closed_forms_past_the_paper(prior, wrong, monkeypatch):
-    method = MethodSpec("cg", STEPS).bind(as_matrix(random_spd(SIZE)))
+    method = MethodSpec("cg", STEPS).bind(as_system(random_spd(SIZE)))
     assert NORM_CHECKS[prior](method, 0, 1e-3)
     monkeypatch.setattr(conjugate, prior, wrong)
     assert not NORM_CHECKS[prior](method, 0, 1e-3)

@@ -3,14 +3,14 @@ import pytest
 import scipy.sparse.linalg as spla
 
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import KRYLOV, M, N, close, spd, unsymmetric
 
 pytestmark = pytest.mark.usefixtures("backend")
 
 
 def bound(A, name, steps, preconditioner=None, **options):
-    return MethodSpec(name, steps, preconditioner, **options).bind(as_matrix(A))
+    return MethodSpec(name, steps, preconditioner, **options).bind(as_system(A))
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from calsolve.linalg import convection_diffusion, poisson
 from calsolve.linalg.operators.compiling import multiply
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from calsolve.linalg.operators.sparse import BucketedRows, Diagonals, sparse_operator
 from calsolve.linalg.roots import inverse_root
 from support import N, close, spd, unsymmetric
@@ -32,13 +32,13 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_multiplies_and_transposes(kind, rng):
     A, x = unsymmetric(rng), rng.standard_normal((N, 3))
-    matrix = as_matrix(KINDS[kind](A), N)
+    matrix = as_system(KINDS[kind](A), N)
     close(multiply(matrix.operator, x), A @ x)
     close(multiply(matrix.operator, x[:, 0]), A @ x[:, 0])
     close(multiply(matrix.adjoint, x), A.T @ x)
     assert matrix.asymmetry
-    assert matrix.matches(as_matrix(A).fingerprint)
-    assert not matrix.matches(as_matrix(A + 1e-6 * np.eye(N)).fingerprint)
+    assert matrix.matches(as_system(A).fingerprint)
+    assert not matrix.matches(as_system(A + 1e-6 * np.eye(N)).fingerprint)
 
 
 def arrow(n):
@@ -72,13 +72,13 @@ def test_one_long_row_pads_no_other():
 @pytest.mark.parametrize("kind", ["numpy", "csr", "coo", "lil", "dok", "dia"])
 def test_conversion_is_reused_until_the_matrix_changes(kind):
     A = KINDS[kind](poisson(3).toarray())
-    first = as_matrix(A)
-    assert as_matrix(A) is first
+    first = as_system(A)
+    assert as_system(A) is first
     if kind in ("coo", "dia"):
         A.data *= 2
     else:
         A[0, 0] = 8.0
-    assert multiply(as_matrix(A).operator, np.eye(9)[0])[0] == 8
+    assert multiply(as_system(A).operator, np.eye(9)[0])[0] == 8
     assert multiply(first.operator, np.eye(9)[0])[0] == 4
 
 
@@ -88,14 +88,14 @@ def test_a_function_that_changes_is_not_stale():
     def function(x):
         return factor.copy() * x
 
-    multiply(as_matrix(function, 4).operator, np.ones(4))
+    multiply(as_system(function, 4).operator, np.ones(4))
     factor[2] = 3
-    close(multiply(as_matrix(function, 4).operator, np.ones(4)), factor)
+    close(multiply(as_system(function, 4).operator, np.ones(4)), factor)
 
 
 def test_conversion_dies_with_the_matrix():
     A = poisson(3)
-    converted = weakref.ref(as_matrix(A))
+    converted = weakref.ref(as_system(A))
     del A
     gc.collect()
     assert converted() is None
@@ -104,12 +104,12 @@ def test_conversion_dies_with_the_matrix():
 @pytest.mark.parametrize("kind", ["numpy", "csr", "function"])
 def test_inverse_root(kind, rng):
     A = spd(rng)
-    R, log_det = inverse_root(as_matrix(KINDS[kind](A), N))
+    R, log_det = inverse_root(as_system(KINDS[kind](A), N))
     R = np.asarray(multiply(R, np.eye(N)))
     close(R @ R.T, np.linalg.inv(A))
     close(log_det, np.linalg.slogdet(A)[1], 0.1 if kind == "function" else 1e-9)
     with pytest.raises(ValueError, match="positive definite"):
-        inverse_root(as_matrix(KINDS[kind](A - 2 * np.eye(N)), N))
+        inverse_root(as_system(KINDS[kind](A - 2 * np.eye(N)), N))
 
 
 @pytest.mark.parametrize(
@@ -129,4 +129,4 @@ def test_inverse_root(kind, rng):
 )
 def test_bad_matrices_are_refused(A, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        as_matrix(A, 3)
+        as_system(A, 3)

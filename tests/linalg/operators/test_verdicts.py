@@ -150,6 +150,15 @@ def test_a_noisy_operator_is_not_blamed_on_its_transpose():
         solve(noisy, np.ones(N))
 
 
+def test_probes_that_fail_on_inexact_products_say_so():
+    def difference(v):
+        return 1e-5 * L @ v + 1e-13 * v**3
+
+    post = solve(operator(difference), np.ones(N), steps=5)
+    assert not post.guaranteed
+    assert "inexact at the size of the probes" in post.calibration.problem
+
+
 def saddle_point(noise=0.0, regularisation=0.0, viscosity=1.0):
     """Velocities and pressures. The first velocity meets the pressure only through ``noise``."""
     gradient = np.eye(N, 8, k=-1) - np.eye(N, 8, k=-2)

@@ -13,7 +13,7 @@ from calsolve.linalg import convection_diffusion, poisson
 from calsolve.linalg.kernels import code
 from calsolve.linalg.methods import adjoint
 from calsolve.linalg.methods.binding import MethodSpec
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from support import KRYLOV, close
 
 SHIFT = sp.diags_array(np.linspace(0, 4, 144))
@@ -32,7 +32,7 @@ def on_both(monkeypatch, other, work):
 @pytest.mark.parametrize("method", KRYLOV)
 @pytest.mark.parametrize("other", ["numpy", "jax"])
 def test_iterates_counts_and_features_agree(method, jacobi, other, monkeypatch, rng):
-    matrix = as_matrix(SYMMETRIC if method in ("cg", "minres") else SKEW)
+    matrix = as_system(SYMMETRIC if method in ("cg", "minres") else SKEW)
     spec = MethodSpec(
         method, 8, "jacobi" if jacobi else None, restart=5 if method == "gmres" else None
     )

@@ -9,7 +9,7 @@ from calsolve.linalg.methods.cg import CG
 from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.monitors.snapshots import Snapshots
-from calsolve.linalg.operators.convert import as_matrix
+from calsolve.linalg.operators.convert import as_system
 from calsolve.linalg.spaces.space import dot, inner
 
 
@@ -60,9 +60,9 @@ def test_a_broken_rule_is_named(sweep, space, monkeypatch):
 
     monkeypatch.setenv("CALSOLVE_BACKEND", space)
     with pytest.raises(TypeError, match=SWEEPS[sweep]):
-        run(Faulty(as_matrix(poisson(2)).operator), np.ones(4), None, Stop(1))
+        run(Faulty(as_system(poisson(2)).operator), np.ones(4), None, Stop(1))
 
 
 def test_gmres_refuses_a_monitor_that_it_would_ignore():
     with pytest.raises(ValueError, match="no iterate after each step"):
-        MethodSpec("gmres").bind(as_matrix(poisson(2))).watched_by(Snapshots((1,)))
+        MethodSpec("gmres").bind(as_system(poisson(2))).watched_by(Snapshots((1,)))
