@@ -73,6 +73,8 @@ def finish(text: str, record: dict[str, Any], as_json: bool, ok: bool = True) ->
 def _plain(value: Any) -> Any:
     """``value`` in JSON's types. JSON has no infinity, so that becomes null."""
     value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, complex):
+        value = {"real": value.real, "imag": value.imag}
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -189,7 +189,7 @@ class _Absent:
             raise AttributeError(name)
         raise ValueError(
             "This needs the operators of the solve, which were functions and could not be saved. "
-            "Pass them again: load(path, A=..., preconditioner=...)."
+            "Pass each of those again, as in load(path, A=..., preconditioner=...)."
         )
 
 

@@ -13,6 +13,7 @@ from calsolve.inference.seeds import Seed
 from calsolve.linalg.methods import square_root
 from calsolve.linalg.methods.adjoint import Accuracy
 from calsolve.linalg.norm_spec import NormSpec
+from calsolve.linalg.operators.matrix import Role
 from calsolve.linalg.vectors import Values, root
 from calsolve.petsc.krylov import Krylov
 from calsolve.petsc.operators import DistributedMatrix
@@ -112,7 +113,7 @@ def _coloured(
         raise ValueError(f"This norm needs a symmetric {M.name}, but uᵀ{M.name}v ≠ vᵀ{M.name}u.")
     diagonal = M.row_sizes if M.diagonal is None else M.diagonal
     if not rows.everywhere(diagonal > 0):
-        raise square_root.not_definite(M.name, not rows.everywhere(diagonal >= 0))
+        raise square_root.not_definite(Role(M.name), not rows.everywhere(diagonal >= 0))
     scale, z = np.sqrt(diagonal), rows.normal(0, "spectrum")
 
     def shifted(shift: float) -> Krylov:
@@ -122,14 +123,14 @@ def _coloured(
     if not (least := S.certify(z, square_root.RISK, budget)[0]):
         trial = shifted(square_root.NEARLY_SINGULAR).solve(z, square_root.RISK, budget)
         is_indefinite = trial.reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
-        raise square_root.not_definite(M.name, is_indefinite)
+        raise square_root.not_definite(Role(M.name), is_indefinite)
     rule = square_root.RootRule.on(least, square_root.largest_eigenvalue(S.times, rows.norm, z))
 
     def colour(g: Values) -> Values:
         def solve(shift: float, allowed: float) -> Values:
             found = shifted(shift).solve(g, allowed / 2, budget)
             if found.residual_norm > allowed:
-                raise square_root.not_definite(M.name, False)
+                raise square_root.not_definite(Role(M.name), False)
             return found.x
 
         return scale * S.times(rule.inverse_root(solve, probe_design.ROOT_SHARE * limit))

@@ -11,9 +11,9 @@ from calsolve.inference.core.options import Options
 from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Run
-from calsolve.linalg.methods.stop import Gauge, Stop
+from calsolve.linalg.methods.stop import Flag, Gauge, Stop
 from calsolve.linalg.monitors.adaptive import AdaptiveEstimate
 from calsolve.linalg.norm_spec import ENERGY, NormSpec
 from calsolve.linalg.tracing import confirmed, constant, refuted, xp
@@ -59,8 +59,9 @@ class Adaptive(FromMatrix):
         valid = xp.isfinite(upper)
         problem = "No error bar: CG did not settle within 10n further steps. Use a preconditioner."
         law = Bracket(xp.minimum(lower, upper), upper, np.ones(solved.b.shape[1:]))
+        is_unsettled = refuted(valid | (solved.run.flag >= Flag.STAGNATED))
         return ErrorBar(
-            law, _rounding(solved), valid, problem if refuted(valid) else None, least=law.lower
+            law, _rounding(solved), valid, problem if is_unsettled else None, least=law.lower
         )
 
 

@@ -54,7 +54,7 @@ class Fitted(FromFeatures):
 
     @classmethod
     def learn_from(cls, examples: Examples, options: Options) -> Self:
-        from calsolve.inference.mcmc import prediction, rehearsal, sites
+        from calsolve.inference.mcmc import made_up, prediction, sites
         from calsolve.inference.mcmc.layout import Layout, describe_peek, peeking_sites
         from calsolve.inference.priors import tables
 
@@ -77,14 +77,14 @@ class Fitted(FromFeatures):
                 fields["problem"] = f"No error bar. {complaint}"
             samples = sites.flat(prediction.shared(layout, chains))
         shape = [data.n, data.m, list(data.feature_names)]
-        reads_solve = samples and rehearsal.reads_solve(model, samples, shape)
+        reads_solve = samples and made_up.reads_solve(model, samples, shape)
         learnt = cls(
             **fields,
             name=name_of(model),
             function=model,
             samples=samples,
             shape=shape,
-            checksum=rehearsal.checksum(model, samples, shape),
+            checksum=made_up.checksum(model, samples, shape),
             features=data.features if reads_solve else None,
         )
         if not learnt.problem:
@@ -93,11 +93,11 @@ class Fitted(FromFeatures):
 
     def with_model(self, model: Prior) -> Self:
         """A loaded calibration, given its model again."""
-        from calsolve.inference.mcmc import rehearsal
+        from calsolve.inference.mcmc import made_up
 
         if not callable(model):
             raise TypeError(f"model must be the function itself, not {type(model).__name__}.")
-        checksum = rehearsal.checksum(model, self.samples, self.shape)
+        checksum = made_up.checksum(model, self.samples, self.shape)
         if not np.isclose(checksum, self.checksum, rtol=1e-8, atol=1e-8, equal_nan=True):
             raise ValueError(
                 f"This calibration was made with the model {self.name!r}, and {name_of(model)!r} "

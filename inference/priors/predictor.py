@@ -13,7 +13,7 @@ from calsolve.inference import seeds
 from calsolve.inference.core.options import Prior
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread, normalised
-from calsolve.inference.mcmc import conditioning, prediction, programs, rehearsal
+from calsolve.inference.mcmc import conditioning, made_up, prediction, programs
 from calsolve.inference.mcmc.conditioning import Proposal
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.priors import tables
@@ -63,8 +63,8 @@ class Predictor:
         rows = {name: x[np.arange(COUNT) * len(x) // COUNT] for name, x in samples.items()}
         self._samples: Sites = on_device(rows)
         self._key, self._compiled = seeds.key(seed, "prediction"), dict[Hashable, Any]()
-        like = rehearsal.made_up(shape).unobserved()
-        self.forecast, target = rehearsal.rehearse(model, rows, like)
+        like = made_up.made_up_solve(shape).unobserved()
+        self.forecast, target = made_up.forecast_one(model, rows, like)
         self._parts, self._vector = like._used(), target == "error"
         self._noise = conditioning.student_noise(COUNT, self.forecast.dimension)
         self._measures = self._vector and norm != "euclidean"

@@ -34,7 +34,7 @@ from calsolve.inference.priors.rounding import Reader, sensitivities
 from calsolve.linalg import checks
 from calsolve.linalg.methods import adjoint
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.stop import Gauge, Stop
 from calsolve.linalg.norms import NORMS
 from calsolve.linalg.operators.fingerprint import Witness, fixed_vector

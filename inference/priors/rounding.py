@@ -35,6 +35,7 @@ class Reader(NamedTuple):
     n: int
     precision: float
 
+    @np.errstate(invalid="ignore", over="ignore")  # an x that overflowed is judged later
     def read(self, weights: Values, b: Values, x: Values, r: Values) -> tuple[Values, Values]:
         """The size of the readings of the residual r, and the error that rounding can hide."""
         pairs = zip(weights, (x, b), strict=True)

@@ -9,6 +9,7 @@ from calsolve.inference.core.judgement import Ending, Evidence, Status
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.kept_probes import spare_probes
+from calsolve.inference.priors.probes import Probes
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.segments import meets_residual
 from calsolve.linalg.methods.stop import Flag, Stop
@@ -37,7 +38,6 @@ def evidence_of(
     ``applies`` is the verdict of the checks that had to wait for traced values.
     """
     bar = _checked_bar(solved, calibration, bar, applies)
-    measure = solved.norm_spec.given
     return Evidence(
         calibration,
         bar,
@@ -45,9 +45,25 @@ def evidence_of(
         None if is_traced(solved.run, bar) else _ending(solved, calibration, stop),
         solved.method.matrix.nullspace_is_exact,
         solved.noise,
-        measure.noise_at(solved.run.x) if measure else 0.0,
+        _noise_of_norm(solved, calibration),
         remarks,
     )
+
+
+def _noise_of_norm(solved: Solved, calibration: Calibration) -> float:
+    """How far a user's operator for the norm is from linear, at the iterate and around it.
+
+    A threshold in a function of the outputs can lie between the iterate and the solution.
+    """
+    operator, x = solved.norm_spec.given, solved.run.x
+    if operator is None or operator.entries is not None or solved.traced:
+        return 0.0
+    points = [x]
+    if isinstance(calibration, Probes) and calibration.guard:
+        euclidean = calibration.guard.error_bar(solved)
+        reach = euclidean.upper(euclidean.law.quantile(0.99))
+        points += [x + reach, x - reach]
+    return max(map(operator.noise_at, points))
 
 
 def _checked_bar(
@@ -105,7 +121,7 @@ def _ending(solved: Solved, calibration: Calibration, stop: Stop) -> Ending:
         run.flag,
         met if stop.has_tolerance else None,
         size,
-        functools.partial(_advice, solved.method),
+        functools.partial(_advice, solved.method, calibration),
         solved.at_rounding_level,
         _is_in_range(solved),
         stop.error_rtol is not None and _is_mostly_penalty(solved),
@@ -129,10 +145,13 @@ def _is_mostly_penalty(solved: Solved) -> bool:
     return bool(np.any(solved.norm.of(x) > 10 * solved.norm.of(light)))
 
 
-def _advice(method: Method, status: Status) -> str:
+def _advice(method: Method, calibration: Calibration, status: Status) -> str:
     """What to do after a failure. It suspects the preconditioner, or names one that may help."""
     if status == Status.INDEFINITE:
-        return "A or the preconditioner is not positive definite. Use method='minres' or 'gmres'."
+        fault = "A or the preconditioner is not positive definite"
+        if calibration.needs_definite:
+            return f"{fault}, as {calibration.name!r} needs. Leave out calibration and method."
+        return f"{fault}. Use method='minres' or 'gmres'."
     remedy = "use a preconditioner"
     if method.preconditioner is not None:
         remedy = "try another preconditioner or none, since the preconditioner may not suit A"

@@ -11,8 +11,8 @@ from calsolve.inference.priors.kept_probes import spare_probes
 from calsolve.inference.solve.evidence import evidence_of
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.linalg import checks
-from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.refinement import with_iterate
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Solver
 from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.monitors.snapshots import Snapshots

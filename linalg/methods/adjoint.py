@@ -11,9 +11,9 @@ import scipy.sparse
 from calsolve.linalg.deferred import Array, jnp, lax
 from calsolve.linalg.methods.bicg import BiCG
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.gmres import GMRES, default_size
 from calsolve.linalg.methods.minres import MINRES
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Solver
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators import factor, scaling

@@ -236,7 +236,7 @@ class Method:
         if not isinstance(self.solver, CG):
             raise ValueError(
                 f"{who!r} needs method='cg' and a positive definite A, "
-                f"but the method is {self.solver.name!r}."
+                f"but the method is {self.solver.name!r}. For that one, use calibration='probes'."
             )
         if M := self.preconditioner:
             M.require_symmetric(repr(who), "Use a symmetric one, or calibration='probes'.")

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from calsolve.linalg.methods.cg import CG, CGState
-from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Iteration, Monitor, Progress
 from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.operators.base import Operator
@@ -110,7 +110,7 @@ def from_solution(t: float, residual_norm: Numbers, y_norm: Values) -> float:
 
 def _witness(matrix: Matrix, y: Values, weights: Values) -> Witness:
     y = matrix.project(y)[:, None]  # the shift along a null space is not the user's
-    return Witness(y, matrix.times(y), weights[:, None])
+    return Witness(y, matrix.adjoint_times(y), weights[:, None])
 
 
 def first_crossing(gamma: Values, delta: Values, ratio: float) -> float:

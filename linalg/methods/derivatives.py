@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.gmres import GMRES, default_size
 from calsolve.linalg.methods.minres import MINRES
 from calsolve.linalg.methods.refinement import (
@@ -23,6 +22,7 @@ from calsolve.linalg.methods.refinement import (
     residual_is_noise,
     with_iterate,
 )
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Run, Solver
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.matrix import Matrix

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from calsolve.linalg.arnoldi import preconditioned, require_basis_fits, search_basis
-from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Iteration, Progress, Solver, Spec
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.monitors.features import ArnoldiSigns, before_last_quarter

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Run, Solver
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators import scaling

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from calsolve.linalg.deferred import jax, jnp
-from calsolve.linalg.methods.driver import run
 from calsolve.linalg.methods.refinement import (
     at_rounding_level,
     is_hidden_by_heavy_rows,
     refine,
     with_iterate,
 )
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Run
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.fingerprint import fixed_vector

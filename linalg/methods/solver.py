@@ -143,7 +143,7 @@ class Solver(Node):
     is_projection: ClassVar[bool] = False
     """Whether it defines ``projection``, as the paper's priors need."""
     squares_products: ClassVar[bool] = False
-    """Whether it takes the norm of a product with AM. The driver then keeps that in range."""
+    """Whether it takes the norm of a product with AM. ``run`` then keeps that in range."""
 
     A: Operator
     M: Operator | None = None

@@ -17,7 +17,7 @@ from scipy import special
 
 from calsolve.linalg.methods.certificate import least_eigenvalue
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.operators.combined import between, plus_identity
@@ -86,9 +86,8 @@ def dual_weights(scale: Values, least: float) -> Values:
     return 1 / (scale * math.sqrt(least))
 
 
-def not_definite(role: Role | str, is_indefinite: bool) -> ValueError:
+def not_definite(role: Role, is_indefinite: bool) -> ValueError:
     """The error for an M, or for the A of the energy norm, whose least eigenvalue has no bound."""
-    role = Role(role)
     name = role.value
     who = "The energy norm" if role is Role.SYSTEM else "norm=M"
     if is_indefinite:

@@ -52,7 +52,7 @@ class Stop(Node):
         error_tol, error_rtol: The error must satisfy ‖e‖ ≤ max(error_tol, error_rtol ‖x*‖).
         gauge, norm: The calibration's bound on ‖e‖, and the norm that it is in.
         floor: The ‖r‖ at which the system counts as solved, by default 2ε‖b‖.
-        origin: The starting guess, to which the driver adds the method's iterate.
+        origin: The starting guess, to which ``run`` adds the method's iterate.
     """
 
     steps: Scalar
@@ -119,7 +119,7 @@ class Stop(Node):
 
         The gauge's ``reading`` and the iterate's norm ``x_size`` are called only if they can
         decide. No bound above ``alert`` can meet ``error_rtol``, so ‖x‖ is needed only a few times
-        in a run. The driver has by now folded ``rtol`` into ``atol``, and set ``floor``.
+        in a run. ``run`` has by now folded ``rtol`` into ``atol``, and set ``floor``.
         """
         flag = where(size < DIVERGED, Flag.RUNNING, Flag.BREAKDOWN)
         flag = where(size <= self.floor, Flag.SOLVED, flag)

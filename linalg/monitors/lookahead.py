@@ -10,7 +10,7 @@ import numpy as np
 from calsolve.linalg import checks
 from calsolve.linalg.arnoldi import require_basis_fits
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.solver import Iteration, Monitor, Progress
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.convert import as_real_matrix

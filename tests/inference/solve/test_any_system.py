@@ -389,10 +389,6 @@ def test_a_calibration_reused_after_the_least_eigenvalue_fell(
     return post.guaranteed and bound < np.inf
 
 
-@pytest.mark.xfail(
-    raises=ValueError,
-    reason="its witness is made with A and checked with Aᵀ, which rounds otherwise",
-)
 def test_radau_serves_the_nearly_singular_operator_that_it_was_made_for():
     for seed in range(40):
         U = np.linalg.qr(np.random.default_rng(seed).standard_normal((SIZE, SIZE)))[0]

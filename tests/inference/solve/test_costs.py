@@ -15,7 +15,7 @@ from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.solve.history import history
 from calsolve.linalg import poisson
 from calsolve.linalg.methods.binding import Method, MethodSpec
-from calsolve.linalg.methods.driver import run_in_jax
+from calsolve.linalg.methods.run import run_in_jax
 from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.operators.compiling import KEPT, compiled
 from calsolve.linalg.operators.convert import as_system

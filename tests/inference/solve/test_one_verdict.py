@@ -147,7 +147,7 @@ def test_a_lower_bound_is_certain_near_a_direct_solve(name, offset, rng):
 
 @pytest.mark.parametrize("scale", [1e-165, 1e165])
 @pytest.mark.parametrize("stop", [{"error_rtol": 1e-6}, {"rtol": 1e-6}, {"steps": 40}])
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_solution_beyond_float64_is_no_success(scale, stop):
     post = solve(scale * A, np.full(N, 1 / scale), **stop)
     assert not post.status.ok
@@ -184,3 +184,26 @@ def test_advice_names_the_likely_cause(rng):
 def test_a_count_that_cannot_fit_is_refused_at_once(ask):
     with pytest.raises(ValueError, match=r"GB of memory|at most 21,201"):
         ask(solve(A, np.ones(N), steps=3))
+
+
+def test_a_threshold_between_the_iterate_and_the_solution_voids_the_guarantee():
+    import jax.numpy as jnp
+
+    b = np.ones(N)
+    short = solve(A, b, steps=2).mean.max()
+    assert np.linalg.solve(A.toarray(), b).max() > short + 1
+
+    def penalised(x):
+        return x[36:45] + 1e3 * jnp.maximum(x[36:45] - short - 0.5, 0)
+
+    assert solve(A, b, steps=2, outputs=lambda x: 3 * x[36:45]).guaranteed
+    post = solve(A, b, steps=2, outputs=penalised)
+    assert not post.guaranteed
+    assert "post.propagate" in post.notes[0]
+
+
+@pytest.mark.parametrize("name", ["radau", "adaptive"])
+def test_an_indefinite_matrix_gets_advice_that_can_be_followed(name, rng):
+    post = solve(A - 0.7 * sp.eye_array(N), rng.standard_normal(N), calibration=name)
+    assert "Leave out calibration" in post.notes[0]
+    assert "did not settle" not in str(post.notes)

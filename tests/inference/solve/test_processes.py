@@ -9,7 +9,7 @@ import pytest
 
 from calsolve import solve
 from calsolve.linalg import convection_diffusion, poisson
-from calsolve.linalg.methods import driver
+from calsolve.linalg.methods import run
 from support import KRYLOV, close
 
 START = """
@@ -71,7 +71,7 @@ def test_numpy_runs_the_sweeps_as_the_kernels_do(method, monkeypatch, rng):
     A = poisson(6).toarray() if method in ("cg", "minres") else convection_diffusion(6)
     b, M = rng.standard_normal((36, 3)), np.diag(rng.uniform(1, 2, 36))
     compiled = solve(A, b, method=method, steps=5, preconditioner=M)
-    monkeypatch.setattr(driver, "may_compile", lambda: False)
+    monkeypatch.setattr(run, "may_compile", lambda: False)
     close(solve(A, b, method=method, steps=5, preconditioner=M).mean, compiled.mean)
 
 

@@ -6,7 +6,7 @@ import pytest
 from calsolve.linalg import poisson
 from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.methods.cg import CG
-from calsolve.linalg.methods.driver import run
+from calsolve.linalg.methods.run import run
 from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.monitors.snapshots import Snapshots
 from calsolve.linalg.operators.convert import as_system

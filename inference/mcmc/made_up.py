@@ -21,7 +21,7 @@ from calsolve.models import Covariance, Experiment
 from calsolve.models.data import Parts
 
 
-def made_up(shape: list[Any]) -> Experiment:
+def made_up_solve(shape: list[Any]) -> Experiment:
     """One fixed solve with this n, m and feature names, which needs no matrix."""
     n, m, names = shape[0] or shape[1] + 2, shape[1], tuple(shape[2])
     error = np.where(np.arange(n) < m, 0.0, fixed_vector(n, 1)) if m < n else fixed_vector(n, 1)
@@ -43,7 +43,7 @@ def made_up(shape: list[Any]) -> Experiment:
     return Experiment(*arrays, 1, n, m, names, Parts(build), {})
 
 
-def rehearse(model: Prior, samples: Sites, data: Experiment) -> tuple[Forecast, str]:
+def forecast_one(model: Prior, samples: Sites, data: Experiment) -> tuple[Forecast, str]:
     """The forecast for the one solve in ``data``, and the name of its error's site.
 
     A model that cannot predict one solve by itself is refused.
@@ -67,7 +67,7 @@ def rehearse(model: Prior, samples: Sites, data: Experiment) -> tuple[Forecast, 
 
 def reads_solve(model: Prior, samples: Sites, shape: list[Any]) -> bool:
     """Whether a prediction depends on a solve's features, residual or iterate."""
-    first, data = _first(samples), made_up(shape).unobserved()
+    first, data = _first(samples), made_up_solve(shape).unobserved()
 
     def densities(**shown: Array) -> list[Array]:
         given = handlers.substitute(model, first)
@@ -84,7 +84,7 @@ def reads_solve(model: Prior, samples: Sites, shape: list[Any]) -> bool:
 
 def checksum(model: Prior, samples: Sites, shape: list[Any]) -> float:
     """The log density of made-up data under the first draw, or NaN if the model refuses them."""
-    first, data = _first(samples), made_up(shape)
+    first, data = _first(samples), made_up_solve(shape)
 
     def density() -> Array:
         found = sites.trace(handlers.substitute(model, data=first), data, free=tuple(first))
