@@ -1,17 +1,16 @@
 """What a prior says of a new solve's error, given values for its latent sites."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
 
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
-from calsolve.inference import seeds
 from calsolve.inference.core.options import Prior
 from calsolve.inference.core.sampler import Settings
 from calsolve.inference.mcmc import nuts, sites
+from calsolve.inference.mcmc.claims import Claim
 from calsolve.inference.mcmc.layout import TARGETS, Layout, random_sites
 from calsolve.inference.mcmc.nuts import Chains
 from calsolve.inference.mcmc.sites import Site, Sites
@@ -52,36 +51,25 @@ def log_error(
     return jnp.log((norm or Norm()).of(value.T)) if law is None else jnp.asarray(law.sample(key))
 
 
-def closed_form(model: Prior, data: Experiment) -> Mapping[str, Any]:
-    """The claims of a model's ``closed_form`` attribute: for some latent sites, their posterior."""
-    claims: object = getattr(model, "closed_form", lambda data: {})(data)
-    if not isinstance(claims, Mapping):
-        raise TypeError(
-            "closed_form(data) must return a dict from the names of latent sites to their "
-            f"posterior distributions, not {type(claims).__name__}."
-        )
-    return claims
+def closed_form(model: Prior, data: Experiment) -> Claim | None:
+    """What a model's ``closed_form`` attribute claims of its posterior, if anything."""
+    claim = Claim.of(getattr(model, "closed_form", {}), (data,))
+    return claim if claim.laws else None
 
 
 def posterior(
     model: Prior, data: Experiment, layout: Layout, seed: Seed, settings: Settings
 ) -> Chains:
-    """Draws from the posterior: by the closed form if that gives all of it, else by NUTS.
-
-    A closed form holds marginal laws, so it gives all only for a model with one latent site.
-    """
-    latent, claims = layout.shared | layout.own, closed_form(model, data)
-    if unknown := claims.keys() - latent.keys():
-        raise ValueError(
-            f"closed_form names {sorted(unknown)}, but the latent sites are {list(latent)}."
-        )
-    if len(latent) == 1 and hasattr(claims.get(name := next(iter(latent))), "rvs"):
-        law, rng = claims[name], seeds.generator(seed, "closed form")
-        return Chains(
-            {name: law.rvs((settings.chains, settings.draws, *latent[name]), random_state=rng)},
-            {},
-            {},
-        )
+    """Draws from the posterior: by a closed form that is one law for all of it, or by NUTS."""
+    latent = layout.shared | layout.own
+    if claim := closed_form(model, data):
+        claim.require_sites(list(latent))
+        if law := claim.joint(list(latent)):
+            shape = settings.chains, settings.draws
+            draws = law.sample(math.prod(shape), latent, seed)
+            return Chains(
+                {name: x.reshape(*shape, *latent[name]) for name, x in draws.items()}, {}, {}
+            )
     if not latent:
         return Chains({}, {}, {})
     return nuts.sample(model, (data,), seed, settings)

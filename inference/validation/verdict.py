@@ -1,23 +1,32 @@
 """Tests of draws against a claimed law, and the verdict that several of them give."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.stats
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from calsolve.inference import seeds
 from calsolve.inference.core.sampler import DEFAULT, SamplerOptions
 from calsolve.inference.mcmc import fit, nuts
-from calsolve.inference.mcmc.sites import Model
+from calsolve.inference.mcmc.claims import Claim, ClaimedLaw, Claims
+from calsolve.inference.mcmc.sites import Model, Sites
 from calsolve.inference.seeds import Seed
+from calsolve.inference.validation.density_ratio import Exact, check_exactly
+from calsolve.inference.validation.diagnosis import entry_label
 from calsolve.linalg import checks
 from calsolve.linalg.vectors import Values
 
 FALSE_ALARM = 1e-3
 """The most that a correct derivation risks failing a whole verdict."""
+TAILS = 0.01
+REFERENCE_DRAWS = 2**14
+"""The draws that stand for a claimed law which has no distribution function."""
 
 
 class Check(NamedTuple):
@@ -55,6 +64,21 @@ class Check(NamedTuple):
         return self.distance <= self.tolerance
 
 
+class TailCheck(Check):
+    """A test of the share of the values beyond the law's central 99%, to which KS is blind."""
+
+    @property
+    def distance(self) -> float:
+        """How far that share is from 1%."""
+        return float(abs(np.mean(np.abs(self.uniform - 0.5) > (1 - TAILS) / 2) - TAILS))
+
+    @property
+    def tolerance(self) -> float:
+        """Bernstein's bound on that gap."""
+        log = np.log(2 / self.false_alarm) / self.size
+        return float(log / 3 + np.sqrt(log**2 / 9 + 2 * log * TAILS * (1 - TAILS)))
+
+
 class Agreement(NamedTuple):
     """A comparison with no chance in it, which passes if ``distance`` is within ``tolerance``."""
 
@@ -68,21 +92,24 @@ class Agreement(NamedTuple):
         return self.distance <= self.tolerance
 
 
+Row: TypeAlias = Check | Agreement | Exact
+
+
 class NotApplicable(Exception):
     """A check cannot run on this matrix, for the reason given."""
 
 
 def check_independent(name: str, values: Values, law: Any) -> Check:
     """Test independent values."""
-    return Check(name, np.asarray(_cdf(law)(values)), np.size(values))
+    return Check(name, np.asarray(law.cdf(values)), np.size(values))
 
 
-def effective_size(values: Values) -> float:
-    """The least effective size of MCMC draws, shaped (chain, draw), at five quantiles."""
+def effective_size(values: Values, levels: Sequence[float] = (0.1, 0.3, 0.5, 0.7, 0.9)) -> float:
+    """The least effective size of MCMC draws, shaped (chain, draw), at these quantiles."""
     with np.errstate(all="ignore"):
         sizes = [
             array_stats.ess(values, chain_axis=0, draw_axis=1, method="quantile", prob=p)
-            for p in (0.1, 0.3, 0.5, 0.7, 0.9)
+            for p in levels
         ]
     return float(np.min([*sizes, values.size]))
 
@@ -90,29 +117,51 @@ def effective_size(values: Values) -> float:
 def check_chains(name: str, values: Values, law: Any) -> Check:
     """Test MCMC draws, shaped (chain, draw)."""
     values = np.asarray(values)
-    return Check(name, np.asarray(_cdf(law)(values)), effective_size(values))
+    return Check(name, np.asarray(law.cdf(values)), effective_size(values))
 
 
-def check_claims(chains: nuts.Chains, claims: Mapping[str, Any], prefix: str = "") -> list[Check]:
-    """Test the claimed posterior of each site that holds one number."""
-    sites = chains.latent | chains.derived
-    scalars = {name: x.reshape(x.shape[:2]) for name, x in sites.items() if x[0, 0].size == 1}
-    for name in claims:
-        if name not in scalars:
-            raise ValueError(
-                f"The model has no scalar site {name!r}. It has: {', '.join(scalars) or 'none'}."
-            )
-    return [check_chains(prefix + name, scalars[name], law) for name, law in claims.items()]
+def check_claims(chains: nuts.Chains, claim: Claim, prefix: str = "") -> list[Check]:
+    """Test NUTS's draws of each claimed site. Of a vector, the first, middle and last entry are.
+
+    A claim that is not one law for all sites may have escaped the exact check, so its tails get a
+    test of their own.
+    """
+    found = chains.latent | chains.derived
+    claim.require_sites(list(found))
+    tests: list[Check] = []
+    for law in claim.laws:
+        for label, uniform, reference in _claimed_levels(law, found):
+            tests.append(Check(prefix + label, uniform, _with(effective_size(uniform), reference)))
+            if not claim.joint(list(chains.latent)):
+                size = _with(effective_size(uniform, (0.02, 0.98)), reference)
+                tests.append(TailCheck(f"{prefix}{label}, tails", uniform, size))
+    return tests
 
 
-def _cdf(law: Any) -> Callable[[Values], Values]:
-    cdf: Callable[[Values], Values] = getattr(law, "cdf", law)
-    if not callable(cdf):
-        raise TypeError(
-            "A claimed law must be a SciPy or NumPyro distribution, or a distribution function, "
-            f"not {type(law).__name__}."
-        )
-    return cdf
+def _claimed_levels(law: ClaimedLaw, found: Sites) -> Iterator[tuple[str, Values, float]]:
+    """For some entries: the claimed level of each draw, and the draws behind that level."""
+    shapes = {name: found[name].shape[2:] for name in law.names}
+    is_discrete = any(found[name].dtype.kind != "f" for name in law.names)
+    by_formula = law.cdf is not None and not (is_discrete and law.has_density)
+    count = min(REFERENCE_DRAWS, 2**24 // sum(map(math.prod, shapes.values())))
+    reference = {} if by_formula else law.sample(count, shapes, 0)
+    for name, shape in shapes.items():
+        values = np.asarray(law.cdf(found[name]) if law.cdf and by_formula else found[name])
+        values = values.reshape(*found[name].shape[:2], -1)
+        size = values.shape[-1]
+        for entry in sorted({0, size // 2, size - 1}):
+            label = entry_label(name, entry, shape)
+            if by_formula:
+                yield label, values[..., entry], np.inf
+            elif np.ptp(own := np.sort(reference[name].reshape(count, -1)[:, entry])):
+                low, high = (own.searchsorted(values[..., entry], x) for x in ("left", "right"))
+                ties = seeds.generator(0, label).uniform(size=low.shape)
+                yield label, (low + ties * (high - low)) / count, count
+
+
+def _with(size: float, other: float) -> float:
+    """The size of one sample whose error is as large as those of two samples together."""
+    return float((size**-0.5 + other**-0.5) ** -2)
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,14 +169,20 @@ class Verdict:
     """Whether a sampler converged and every check passed. It is true if so.
 
     Attributes:
-        checks: Each has a ``name``, a ``distance``, a ``tolerance`` and ``passed``.
+        checks: Each has a ``name``, a ``distance``, a ``tolerance`` and ``passed``. One whose name
+            starts with "exact" also has a ``fault``, which says where a failed claim is wrong.
         sampler: R-hat, effective sample size and divergences.
         trees: ArviZ DataTrees by name. "fit" is the run of NUTS.
+        unchecked: A sentence on each site, or dependence, that the exact check did not cover.
+        log_evidence: log p(data), if the claim is one law for all latent sites and is exact. Under
+            an improper prior it is defined only up to that prior's constant.
     """
 
-    checks: tuple[Check | Agreement, ...]
+    checks: tuple[Row, ...]
     sampler: nuts.Diagnostics
     trees: dict[str, xr.DataTree] = field(default_factory=dict)
+    unchecked: tuple[str, ...] = ()
+    log_evidence: float | None = None
 
     @property
     def passed(self) -> bool:
@@ -139,17 +194,34 @@ class Verdict:
     def __repr__(self) -> str:
         converged = "" if self.sampler.converged else ": not converged"
         lines = [f"{'passed' if self.passed else 'FAILED'} ({self.sampler}{converged})"]
-        lines += [
-            f"  {check.name}: KS distance {check.distance:.3f}, tolerance {check.tolerance:.3f}, "
-            + ("ok" if check.passed else "FAILED")
-            for check in self.checks
-        ]
-        return "\n".join(lines)
+        for check in self.checks:
+            gap = f"distance {check.distance:.3f}, tolerance {check.tolerance:.3f}"
+            if isinstance(check, Exact):
+                gap = (
+                    f"log densities differ by {check.distance:.2g}, tolerance {check.tolerance:.2g}"
+                )
+            lines.append(f"  {check.name}: {gap}, {'ok' if check.passed else 'FAILED'}")
+            if isinstance(check, Exact) and check.fault:
+                lines.append(textwrap.indent(textwrap.fill(check.fault, 96), "    "))
+        return "\n".join([*lines, *self.unchecked])
 
 
-def share_false_alarm(
-    tests: Sequence[Check | Agreement], false_alarm: float
-) -> tuple[Check | Agreement, ...]:
+class _FitOnDemand(dict[str, xr.DataTree]):
+    """The trees of a claim that failed before NUTS ran. It runs if "fit" is asked for."""
+
+    def __init__(self, run: Callable[[], xr.DataTree]) -> None:
+        self._run = run
+
+    def __missing__(self, name: str) -> xr.DataTree:
+        if name != "fit":
+            raise KeyError(name)
+        return self.setdefault(name, self._run())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+def share_false_alarm(tests: Sequence[Row], false_alarm: float) -> tuple[Row, ...]:
     """Split half of a false-alarm rate evenly, by Bonferroni's inequality.
 
     The other half is left for the convergence criteria and for error in the effective sizes.
@@ -161,28 +233,48 @@ def share_false_alarm(
 def check_derivation(
     model: Model,
     *args: Any,
-    claims: Mapping[str, Any],
+    claims: Claims,
     seed: Seed = 0,
     draws: int = 1000,
     false_alarm: float = FALSE_ALARM,
     sampler: SamplerOptions | None = None,
 ) -> Verdict:
-    """Check a posterior derived by hand against NUTS on ``model(*args)``, as ``validate`` does.
+    """Check a posterior derived by hand against ``model(*args)``: exactly, and then by NUTS.
+
+    A claim is right if and only if its log density differs from the model's by a constant. If it
+    does not, the verdict says where, and NUTS does not run.
 
     Args:
         model: A NumPyro model that is conditioned on raw observations, and that shares no code
             with the derivation.
-        claims: For each scalar site, latent or deterministic, its claimed posterior: a frozen
-            SciPy distribution, a NumPyro distribution, or a distribution function. To check a
-            vector, add a deterministic site for a scalar function of it.
-        draws: Draws in each of four chains. More draws catch smaller mistakes.
+        claims: A guide, which is a NumPyro function of the same arguments that samples the latent
+            sites from their claimed posterior. Or a dict, or a function that returns one, with the
+            marginal law of some sites, latent or deterministic: a frozen SciPy distribution, a
+            NumPyro distribution, or a distribution function. Sites may be vectors.
+        draws: NUTS's draws in each of four chains.
         false_alarm: The most that a correct derivation risks failing.
         sampler: As for :func:`calibrate`.
+
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def coin(heads):
+    ...     p = numpyro.sample("p", dist.Beta(1, 1))
+    ...     numpyro.sample("heads", dist.Binomial(10, p), obs=heads)
+    >>> verdict = check_derivation(coin, 7, claims={"p": dist.Beta(7, 4)})
+    >>> verdict.checks[0].fault.split(". ")[-1]
+    'The right law is beta with first shape 8, not 7.'
     """
     false_alarm = checks.probability("false_alarm", false_alarm)
-    if not claims:
+    settings = DEFAULT._replace(draws=draws).updated(sampler)
+    claim = Claim.of(claims, args)
+    if not claim.laws:
         raise ValueError("claims is empty. Give the claimed law of at least one site.")
-    result = nuts.sample(model, args, seed, DEFAULT._replace(draws=draws).updated(sampler))
-    tests = check_claims(result, claims)
-    tree = fit.to_tree(model, args, result, seed)
-    return Verdict(share_false_alarm(tests, false_alarm), result.diagnostics(), {"fit": tree})
+    rows, unchecked, log_evidence = check_exactly(model, args, claim, seed)
+    if not all(row.passed for row in rows):
+        later = _FitOnDemand(
+            lambda: fit.to_tree(model, args, nuts.sample(model, args, seed, settings), seed)
+        )
+        return Verdict(rows, nuts.NO_SAMPLER, later, unchecked)
+    chains = nuts.sample(model, args, seed, settings)
+    tests = share_false_alarm([*rows, *check_claims(chains, claim)], false_alarm)
+    trees = {"fit": fit.to_tree(model, args, chains, seed)}
+    return Verdict(tests, chains.diagnostics(), trees, unchecked, log_evidence)

@@ -124,7 +124,7 @@ def test_check_derivation_on_a_users_model(rng):
     right, wrong = (scipy.stats.gamma(2 + y.sum(), scale=1 / n) for n in (11, 10))
     assert calsolve.check_derivation(model, y, claims={"rate": right})
     assert not calsolve.check_derivation(model, y, claims={"rate": wrong})
-    with pytest.raises(ValueError, match=r"no scalar site 's'.*rate"):
+    with pytest.raises(ValueError, match=r"names 's'.*rate"):
         calsolve.check_derivation(model, y, claims={"s": right})
 
 
