@@ -1,7 +1,10 @@
 """Example solves with one matrix, made from solutions that are known."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from calsolve.inference import seeds
 from calsolve.inference.core.options import Options
@@ -11,15 +14,21 @@ from calsolve.linalg.deferred import jax
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.segments import run_to_end
 from calsolve.linalg.methods.stop import Stop
-from calsolve.linalg.vectors import Numbers, Values
+from calsolve.linalg.tracing import is_traced
+from calsolve.linalg.vectors import Numbers, Values, is_complex, norm
 
 
 class Example(NamedTuple):
-    """A truncated solve of one or more right-hand sides, its error, and what that cost to know."""
+    """A truncated solve of one or more right-hand sides, its error, and what that cost to know.
+
+    ``from_zero`` may hold the same solve as one of A(x − x₀) = b − Ax₀. It gives the subspace that
+    holds the error without the rounding of a far x₀.
+    """
 
     solved: Solved
     error: Values
     products: Numbers
+    from_zero: Solved | None = None
 
 
 class Examples(NamedTuple):
@@ -30,9 +39,13 @@ class Examples(NamedTuple):
 
     @staticmethod
     def of(method: Method, options: Options, default_k: int) -> "Examples":
-        """Solves with the recurrence that the user's solve uses (Algorithm 1 of the paper)."""
+        """Solves with the recurrence that the user's solve uses (Algorithm 1 of the paper).
+
+        They are run on x − x₀, so that the errors are accurate however far x₀ is, and then moved.
+        """
         matrix = method.matrix
-        require_real(method.is_complex)
+        x0 = None if options.x0 is None else checks.system_vectors("x0", options.x0, matrix.n)
+        require_real(method.is_complex or is_complex(x0))
         truth = matrix.project(known_solutions(matrix.n, options, default_k))
         k = truth.shape[1]
         if k == 1:
@@ -40,13 +53,31 @@ class Examples(NamedTuple):
         b = matrix.times(truth)
         method, run = run_to_end(method, b, None, Stop(method.steps))
         solved = Solved(method, b, None, method.steps, run, None, options.norm)
-        example = Example(solved.with_features(options.features, options.A), truth - run.x, k)
-        return Examples(lambda: iter([example]))
+        example = Example(solved, truth - run.x, k)
+        # Only the user's code reads b or the iterate, and a traced x₀ would make them traced.
+        if x0 is not None and (options.model or options.features or not is_traced(x0)):
+            example = _moved(example, x0.reshape(matrix.n, -1)[:, :k])
+        solved = example.solved.with_features(options.features, options.A)
+        return Examples(lambda: iter([example._replace(solved=solved)]))
 
 
-def require_real(is_complex: bool) -> None:
+def _moved(example: Example, starts: Values) -> Example:
+    """Solves from zero as solves from x₀. They take the columns of ``starts`` in turn."""
+    solved = example.solved
+    matrix = solved.method.matrix
+    count = starts.shape[1]
+    columns = np.arange(solved.b.shape[1]) % count if solved.b.ndim == 2 else 0
+    shift = matrix.project(starts)
+    b = solved.b + matrix.times(shift)[:, columns]
+    x = solved.run.x + shift[:, columns]
+    run = solved.run.replace(x=x, x_norm=norm(x), b_norm=norm(b))
+    moved = replace(solved, b=b, x0=starts[:, columns], run=run)
+    return Example(moved, example.error, example.products + count, solved)
+
+
+def require_real(has_complex: bool) -> None:
     """Refuse a complex system where example solves are needed."""
-    if is_complex:
+    if has_complex:
         raise TypeError(
             "The system is complex, and the models that learn from example solves have no complex "
             "form. Use calibration='probes'."

@@ -175,4 +175,5 @@ def _correction(method: Method, r: Values, rtol: float) -> tuple[Values, bool]:
     """A⁻¹r, and whether it was found."""
     stop = Stop(max(20 * method.matrix.n, 1000), rtol)
     run = method.finisher(stop.steps, has_tolerance=True).run(r, None, stop)
-    return run.x, bool(run.residual_norm <= 1e-3 * run.b_norm)
+    missed = norm(method.matrix.project(run.residual))  # less what rounding put outside Range(A)
+    return run.x, bool(missed <= 1e-3 * run.b_norm)

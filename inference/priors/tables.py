@@ -92,15 +92,18 @@ def of_examples(
 ) -> Experiment:
     """The data of some examples. ``rows`` may hold what a pass through them has kept already."""
     rows = rows or [rows_of(example) for example in examples.solve()]
-    return assemble(rows, lambda: (example.solved for example in examples.solve()), seed)
+    return assemble(rows, lambda: (x.from_zero or x.solved for x in examples.solve()), seed)
 
 
 def in_euclidean_norm(examples: Examples, seed: Seed, rows: list[Observations]) -> Experiment:
     """The same data for a model of the error vector, which does not depend on the user's norm."""
     rows = [row._replace(log_error=_logs(norm(xp.asarray(row.error).T))) for row in rows]
-    return assemble(
-        rows, lambda: (replace(x.solved, norm_spec=EUCLIDEAN) for x in examples.solve()), seed
-    )
+
+    def solves() -> Iterator[Solved]:
+        for example in examples.solve():
+            yield replace(example.from_zero or example.solved, norm_spec=EUCLIDEAN)
+
+    return assemble(rows, solves, seed)
 
 
 def rows_of(example: Example) -> Observations:
@@ -122,7 +125,9 @@ def _projections(solved: Solved) -> Iterator[Projection]:
             f"{steps} steps of {method.solver.name} with n = {n} are not one. Take fewer steps of "
             "'cg' or 'gmres', or model data.log_error."
         )
-    start = solved.b if solved.x0 is None else solved.b - method.matrix.times(solved.x0)
+    start = solved.b
+    if solved.x0 is not None:
+        start = start - method.matrix.times(method.matrix.project(solved.x0))
     return (method.projection(r, steps) for r in start.reshape(n, -1).T)
 
 
