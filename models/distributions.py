@@ -1,11 +1,13 @@
 """The normal and the Student law on a subspace, as NumPyro distributions."""
 
+from functools import partial
 from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, MultivariateStudentT, biject_to, constraints
 
@@ -46,6 +48,25 @@ def _no_coordinates(constraint: Subspace) -> NoReturn:
 @compiled
 def _measure(covariance: Covariance | Stacked, loc: Values, x: Values) -> tuple[Values, Array]:
     return covariance.quadratic(x - loc), Subspace(covariance, loc)(x)
+
+
+def _log_student(z: Values, df: Numbers, q: Numbers) -> Array:
+    """The log density of the standard Student law in q dimensions, at the squared length z.
+
+    Its constant holds log Γ(a + h) − log Γ(a) − h log a, for a = df/2 and h = q/2. Those terms
+    cancel as df grows, so from a = 100 Stirling's series is used, with the cancelling done by hand.
+    """
+
+    def remainder(x: Array) -> Array:
+        return (1 / 12 - (1 / x) ** 2 / 360) / x
+
+    a, h = jnp.asarray(df / 2), q / 2
+    is_large = a > 100
+    small, large = jnp.where(is_large, 100, a), jnp.where(is_large, a, 100)
+    direct = gammaln(small + h) - gammaln(small) - h * jnp.log(small)
+    series = (large + h - 0.5) * jnp.log1p(h / large) - h + remainder(large + h) - remainder(large)
+    constant = jnp.where(is_large, series, direct) - h * np.log(2 * np.pi)
+    return jnp.asarray(constant - (a + h) * jnp.log1p(z / df))
 
 
 class _OnSubspace(Distribution):  # type: ignore[misc]
@@ -150,9 +171,7 @@ class SubspaceStudent(_OnSubspace):
         return self._draw(noise_key, sample_shape, self.s * self.df / chi2)
 
     def _log_kernel(self, z: Values) -> Array:
-        df, q = self.df, self.covariance.rank
-        constant = gammaln((df + q) / 2) - gammaln(df / 2) - q / 2 * jnp.log(jnp.pi * df)
-        return constant - (df + q) / 2 * jnp.log1p(z / df)
+        return _log_student(z, self.df, self.covariance.rank)
 
     @property
     def mean(self) -> Array:
@@ -163,7 +182,14 @@ class Student(MultivariateStudentT):  # type: ignore[misc]
     """NumPyro's multivariate Student law, but ``covariance_matrix`` is the covariance.
 
     In the parent that name holds the scale matrix, which is smaller by the factor (df − 2)/df.
+    Unlike the parent's, the density stays accurate however large df is.
     """
+
+    def log_prob(self, value: Values) -> Array:
+        whiten = jnp.vectorize(partial(solve_triangular, lower=True), signature="(n,n),(n)->(n)")
+        z = (whiten(self.scale_tril, value - self.loc) ** 2).sum(axis=-1)
+        log_volume = jnp.log(jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)).sum(axis=-1)
+        return _log_student(z, self.df, self.event_shape[0]) - log_volume
 
     @property
     def covariance_matrix(self) -> Array:

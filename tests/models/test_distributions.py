@@ -6,6 +6,7 @@ import scipy.stats
 
 from calsolve.linalg import Projection
 from calsolve.models import Covariance, SubspaceNormal, SubspaceStudent, inverse_gamma
+from calsolve.models.distributions import Student
 from support import M, N, a_orthonormal, close, follows, projectors, spd, subspaces, unsymmetric
 
 KEY = jax.random.key(0)
@@ -130,3 +131,14 @@ def test_a_covariance_may_depend_on_a_latent_parameter(kind, rng):
     close(slope, (log_prob(1 + 1e-6) - log_prob(1 - 1e-6)) / 2e-6, 1e-5)
     with pytest.raises(ValueError, match=f"must be {5 if kind == 'explicit' else N} long"):
         make(1.0).colour(np.ones(7))
+
+
+@pytest.mark.parametrize("df", [0.5, 199.0, 201.0, 1e4, 1e9, 1e17, 1e150])
+def test_student_densities_are_accurate_for_any_df(df, rng):
+    """In six dimensions, Γ(a + 3)/Γ(a) is a(a + 1)(a + 2)."""
+    x, root = rng.standard_normal((2, 6)), np.linalg.cholesky(spd(rng, 6))
+    z = (np.linalg.solve(root, x.T) ** 2).sum(axis=0)
+    constant = np.log1p(2 / df) + np.log1p(4 / df) - 3 * np.log(2 * np.pi)
+    exact = constant - (df / 2 + 3) * np.log1p(z / df) - np.log(np.diag(root)).sum()
+    for law in SubspaceStudent(df, Covariance.explicit(root)), Student(df, np.zeros(6), root):
+        np.testing.assert_allclose(law.log_prob(x), exact, rtol=1e-12)
