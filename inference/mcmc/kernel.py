@@ -1,6 +1,7 @@
 """A NumPyro model as a density on flat vectors, and the compiled chains of NUTS on it."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,10 +15,14 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from calsolve.inference.core.sampler import Settings
-from calsolve.inference.mcmc import programs, starts
+from calsolve.inference.mcmc import programs, starts, unsampled
 from calsolve.inference.mcmc.discrete import Enumeration
-from calsolve.inference.mcmc.sites import Model, Site, Sites, abstractly, flat, trace
+from calsolve.inference.mcmc.sites import Model, Site, Sites, abstractly, flat, run
+from calsolve.linalg import checks
 from calsolve.linalg.vectors import Values
+
+RESTARTS = 2
+"""How often a chain that ends in rounding noise is run again."""
 
 Draws = tuple[Sites, Sites, Sites]
 """Latent sites, deterministic sites and sampler statistics."""
@@ -60,11 +65,14 @@ class Kernel:
     """
 
     def __init__(self, model: Model, arrays: list[Any], settings: Settings, runs: int) -> None:
-        def read(arrays: list[Any]) -> tuple[dict[str, _Site], Enumeration]:
-            found = trace(model, arrays)
-            return _continuous_sites(found), Enumeration.of(found)
+        def read(arrays: list[Any]) -> tuple[dict[str, _Site], Enumeration, list[str]]:
+            found = run(model, arrays)
+            unsampled.refuse_obs_mask(found)
+            _require_memory(found, settings)
+            random = {name: site for name, site in found.items() if site["type"] == "sample"}
+            return _continuous_sites(random), Enumeration.of(random), unsampled.params(found)
 
-        sites, discrete = abstractly(read, arrays)
+        sites, discrete, params = abstractly(read, arrays)
         self._model, self._discrete, self._chains = model, discrete, settings.chains
         summed = discrete.summed_out(model) if discrete.names else model
         sizes = [math.prod(site.shape) for site in sites.values()]
@@ -92,6 +100,9 @@ class Kernel:
         gradients = runs * 8 * settings.chains * (settings.warmup + settings.draws)
         self._search = program.jit(_search, calls=runs * 200 * len(self._scalars))
         self._chain = program.jit(_chain, settings._replace(chains=0), calls=gradients)
+        self._is_noise = program.jit(_is_noise)
+        if params:
+            warnings.warn(unsampled.describe_params(params), stacklevel=6)
 
     def run(self, arrays: list[Any], rng: np.random.Generator) -> Draws:
         """Draws shaped (chain, draw, ...), from dispersed starts."""
@@ -103,11 +114,27 @@ class Kernel:
         def pilot(start: Values, budget: int) -> starts.Pilot:
             return starts.Pilot(*map(np.asarray, chain(start, starts.PATIENCE, budget)[0]))
 
-        centre = rng.uniform(-1, 1, len(self._real))
+        def noisy(point: Values) -> bool:
+            is_far = np.abs(point).max() > starts.NEAR
+            return bool(is_far and self._is_noise(arrays, point, self._real))
+
+        def search(bounds: Values) -> Values:
+            return np.asarray(self._search(arrays, origin, self._scalars, bounds))
+
+        def draws_from(start: Values) -> Any:
+            """The first, long steps of a warm-up can land in noise, which a chain never leaves."""
+            end, kept = chain(start)
+            for _ in range(RESTARTS):
+                if noisy(np.asarray(end.point)) and not noisy(start):
+                    end, kept = chain(start)
+            return kept
+
+        origin: Values = rng.uniform(-1, 1, len(self._real))
+        centre = origin
         if len(self._scalars):
-            centre = np.asarray(self._search(arrays, centre, self._scalars))
-        points = starts.disperse(pilot, centre, self._real, self._chains, rng)
-        runs = [chain(start)[1] for start in points]
+            centre = starts.find_centre(search, noisy, self._scalars, len(origin))
+        points = starts.disperse(pilot, noisy, centre, self._real, self._chains, rng)
+        runs = [draws_from(start) for start in points]
         draws: Draws = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
         return self._with_discrete(draws, arrays, rng) if self._discrete.names else draws
 
@@ -127,6 +154,22 @@ class Kernel:
         return latent | drawn, derived, stats
 
 
+def _require_memory(found: dict[str, Site], settings: Settings) -> None:
+    """Refuse draws that cannot be kept. They exist twice while the chains are stacked."""
+    sizes = {
+        name: sum(map(jnp.size, jax.tree.leaves(site["value"])))
+        for name, site in found.items()
+        if site["type"] in ("sample", "deterministic") and not site.get("is_observed")
+    }
+    draws, size = settings.chains * settings.draws, sum(sizes.values())
+    largest = max(sizes, key=sizes.__getitem__, default=None)
+    checks.require_memory(
+        2 * draws * size,
+        f"Keeping {draws:,} draws of {size:,} numbers",
+        f"Ask for fewer draws or chains, or shrink the largest site, {largest!r}.",
+    )
+
+
 def _continuous_sites(found: dict[str, Site]) -> dict[str, _Site]:
     sites = {}
     for name, site in found.items():
@@ -143,8 +186,18 @@ def _continuous_sites(found: dict[str, Site]) -> dict[str, _Site]:
     return sites
 
 
-def _search(density: _Density, arrays: list[Any], start: Array, axes: Array) -> Array:
-    return starts.search(lambda point: density(point, arrays).potential, start, axes)
+def _search(
+    density: _Density, arrays: list[Any], start: Array, axes: Array, bounds: Array
+) -> Array:
+    def potential(point: Array) -> Array:
+        inside = (jnp.abs(point) <= bounds).all()
+        return jnp.where(inside, density(point, arrays).potential, jnp.inf)
+
+    return starts.search(potential, start, axes)
+
+
+def _is_noise(density: _Density, arrays: list[Any], point: Array, real: Array) -> Array:
+    return starts.is_noise(lambda x: density(x, arrays)[:2], point, real)
 
 
 def _chain(

@@ -11,7 +11,7 @@ from numpyro import handlers
 from numpyro.distributions import Delta, biject_to
 
 from calsolve.inference.core.options import Prior
-from calsolve.inference.mcmc import programs, sites
+from calsolve.inference.mcmc import programs, sites, unsampled
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.vectors import Values
@@ -100,8 +100,9 @@ def _sites(model: Prior, data: Experiment) -> dict[str, _Role]:
         return _Role(jnp.shape(site["value"]), observed, latent, sites.in_plate(site), holds_data)
 
     def read() -> dict[str, _Role]:
-        found = random_sites(sites.run(model, data, free=TARGETS))
-        return {name: role(site) for name, site in found.items()}
+        found = sites.run(model, data, free=TARGETS)
+        unsampled.refuse_obs_mask(found)
+        return {name: role(site) for name, site in random_sites(found).items()}
 
     roles: dict[str, _Role] = sites.abstractly(read)
     return roles

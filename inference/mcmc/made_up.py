@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.ops.provenance import eval_provenance
 
 from calsolve.inference.core.options import Prior
-from calsolve.inference.mcmc import programs, sites
+from calsolve.inference.mcmc import programs, sites, unsampled
 from calsolve.inference.mcmc.conditioning import Forecast
 from calsolve.inference.mcmc.layout import TARGETS, WrongModel, random_sites
 from calsolve.inference.mcmc.sites import Sites
@@ -80,6 +80,13 @@ def reads_solve(model: Prior, samples: Sites, shape: list[Any]) -> bool:
         return any(eval_provenance(densities, **shown))
     except Exception:  # the model may call NumPy on its data, or rely on more than their shape
         return True
+
+
+def param_notes(model: Prior, shape: list[Any]) -> tuple[str, ...]:
+    """A note on the model's ``numpyro.param`` sites, if it has any."""
+    data = made_up_solve(shape).unobserved()
+    names = sites.abstractly(lambda: unsampled.params(sites.run(model, data, free=TARGETS)))
+    return (unsampled.describe_params(names),) if names else ()
 
 
 def checksum(model: Prior, samples: Sites, shape: list[Any]) -> float:

@@ -64,6 +64,8 @@ def is_factor(site: Site) -> bool:
 
 def plate_axes(site: Site) -> dict[str, int]:
     """For each plate around a site, the axis of its value that runs along that plate."""
+    if site["type"] not in ("sample", "deterministic"):
+        return {}
     shape, frames = jnp.shape(site["value"]), site.get("cond_indep_stack", ())
     # A deterministic site does not say how many of its last axes make up one event.
     events = [site["fn"].event_dim] if "fn" in site else range(len(shape))

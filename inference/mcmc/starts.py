@@ -3,6 +3,9 @@
 R-hat sees a second mode only if some chain starts in it, but a chain that starts far from every
 mode may never arrive. So short pilot runs set out from widely scattered points, and the chains
 start where the pilots that reached high density ended. All points are flat and unconstrained.
+
+Far out, rounding can make a mode that the model does not have: Student's log density is a
+difference of log gammas, which is noise at 1e16 degrees of freedom. No chain starts there.
 """
 
 from collections.abc import Callable
@@ -12,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.vectors import Values
 
 PAIRS_PER_CHAIN = 2
@@ -22,6 +26,11 @@ BUDGETS = 2000, 10_000, 50_000
 
 WIDTHS = 690.0, 690.0, 64.0, 8.0, 8.0, 1.0
 """The half-widths of the search's grids. exp(690) is 1e300."""
+
+NEAR = 15.0
+"""Within this distance of zero the arithmetic is trusted. exp(15) is 3e6."""
+NOISE = 0.1
+"""The rounding in a log density from which it is no guide to where the chains should start."""
 
 
 class Pilot(NamedTuple):
@@ -53,8 +62,45 @@ def search(potential: Callable[[Array], Array], start: Array, axes: Array) -> Ar
     return lax.scan(move, start, lines)[0]
 
 
+def is_noise(potential: Callable[[Array], tuple[Array, Array]], point: Array, real: Array) -> Array:
+    """Whether the potential near ``point`` changes otherwise than its gradient says.
+
+    ``potential`` gives the value and the gradient. Tiny steps show values that jitter, and longer
+    ones show terms that a huge one has swallowed. The longer ones keep off the ``real`` axes, whose
+    scale is unknown.
+    """
+    tiny = jnp.outer(jnp.array([1e-13, -1e-11, 1e-9, -1e-7]), point)
+    longer = jnp.outer(jnp.array([0.01, -0.03, 0.1]), ~real * fixed_vector(len(point), 1))
+    steps = jnp.concatenate([jnp.zeros_like(point)[None], tiny, longer])
+    values, gradients = lax.map(potential, point + steps)
+    first, last = steps @ gradients[0], (steps * gradients).sum(axis=1)
+    unexplained = jnp.abs(values - values[0] - (first + last) / 2)
+    allowed = NOISE + 5 * jnp.abs(last - first) + 1e-9 * jnp.abs(values[0])
+    return (jnp.isfinite(values) & (unexplained > allowed)).any()
+
+
+def find_centre(
+    search_within: Callable[[Values], Values], noisy: Callable[[Values], bool], axes: Values, d: int
+) -> Values:
+    """The end of a search, in which the ``axes`` that lead into noise are kept near zero.
+
+    ``search_within`` takes a bound on the size of each of the ``d`` coordinates.
+    """
+    unbounded = search_within(np.full(d, np.inf))
+    if not noisy(unbounded):
+        return unbounded
+    bounds = np.full(d, NEAR)
+    centre = search_within(bounds)
+    for axis in axes:
+        wider = np.where(np.arange(d) == axis, np.inf, bounds)
+        if not noisy(point := search_within(wider)):
+            centre, bounds = point, wider
+    return centre
+
+
 def disperse(
     run: Callable[[Values, int], Pilot],
+    noisy: Callable[[Values], bool],
     centre: Values,
     real: Values,
     chains: int,
@@ -63,10 +109,10 @@ def disperse(
     """The chains' starts, one per row. ``run`` takes a pilot from a point, within a budget."""
     pilots = [run(point, BUDGETS[0]) for point in _scatter(centre, real, chains, rng)]
     for budget in BUDGETS[1:]:
-        if 2 * len(_arrived(pilots)) >= len(pilots):
+        if 2 * len(_arrived(pilots, noisy)) >= len(pilots):
             break
         pilots = [pilot if pilot.settled else run(pilot.point, budget) for pilot in pilots]
-    return _far_apart(_arrived(pilots) or pilots[:1], chains)
+    return _far_apart(_arrived(pilots, noisy) or pilots[:1], chains)
 
 
 def _scatter(centre: Values, real: Values, chains: int, rng: np.random.Generator) -> Values:
@@ -86,14 +132,22 @@ def _scatter(centre: Values, real: Values, chains: int, rng: np.random.Generator
     return np.array(points, centre.dtype)
 
 
-def _arrived(pilots: list[Pilot]) -> list[Pilot]:
-    """The pilots that are neither lost nor in a mode of no weight, best first.
+def _arrived(pilots: list[Pilot], noisy: Callable[[Values], bool]) -> list[Pilot]:
+    """The pilots that are not lost, in noise, or in a mode of no weight, best first.
 
-    The margin allows for a mode that is lower only because it is wider along every axis.
+    If no pilot has settled outside the noise, those in it are all that there is.
     """
     finite = [pilot for pilot in pilots if np.isfinite(pilot.potential)]
     ranked = sorted(finite, key=lambda pilot: float(pilot.potential))
-    return [p for p in ranked if p.potential <= ranked[0].potential + 10 + 3 * len(p.point)]
+    best = next((p for p in ranked if p.settled and not noisy(p.point)), None)
+    if best is not None:
+        ranked = [p for p in ranked if not (_rivals(p, best) and noisy(p.point))]
+    return [p for p in ranked if _rivals(p, ranked[0])]
+
+
+def _rivals(pilot: Pilot, best: Pilot) -> bool:
+    """Whether a pilot's mode may have weight, allowing for one that is wider along every axis."""
+    return bool(pilot.potential <= best.potential + 10 + 3 * len(pilot.point))
 
 
 def _far_apart(pilots: list[Pilot], count: int) -> Values:

@@ -89,6 +89,7 @@ class Fitted(FromFeatures):
         )
         if not learnt.problem:
             _ = learnt._predictor  # so that a fault in the model shows now
+            _ = learnt._param_notes
         return learnt
 
     def with_model(self, model: Prior) -> Self:
@@ -122,6 +123,14 @@ class Fitted(FromFeatures):
         assert self.function is not None
         return Predictor(self.function, self.samples, self.seed, self.shape, self.norm)
 
+    @cached_property
+    def _param_notes(self) -> tuple[str, ...]:
+        if self.function is None or self.problem:
+            return ()
+        from calsolve.inference.mcmc import made_up
+
+        return made_up.param_notes(self.function, self.shape)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in self.__dict__.items() if name != "_predictor"}
 
@@ -152,7 +161,8 @@ class Fitted(FromFeatures):
     @property
     def notes(self) -> tuple[str, ...]:
         trusted = "If your closed_form replaced NUTS, it was taken on trust. validate checks it."
-        return (*super().notes, trusted) if hasattr(self.function, "closed_form") else super().notes
+        notes = (*super().notes, *self._param_notes)
+        return (*notes, trusted) if hasattr(self.function, "closed_form") else notes
 
     def spread(self, solved: Solved) -> Spread:
         return self._predictor.spread(solved) or super().spread(solved)
