@@ -3,6 +3,8 @@
 import inspect
 import json
 import runpy
+import sys
+import textwrap
 from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
@@ -126,6 +128,16 @@ def broken(owner, released):
         if not is_kept:
             found.append(name)
     return found
+
+
+def plant(monkeypatch, function, right, wrong):
+    """Give a function the code of its own source, with one slip."""
+    function = getattr(function, "__func__", function)
+    source = textwrap.dedent(inspect.getsource(function))
+    assert source.count(right) == 1
+    names = dict(vars(sys.modules[function.__module__]))
+    exec(source[source.index("def ") :].replace(right, wrong), names)
+    monkeypatch.setattr(function, "__code__", names[function.__name__].__code__)
 
 
 def every_arviz_tool_works(tree):
