@@ -1,12 +1,15 @@
-"""The names of the axes in a DataTree."""
+"""The names of the sites and axes in a DataTree."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import xarray as xr
 
 from calsolve.inference.mcmc import sites
 from calsolve.inference.mcmc.sites import Model
+from calsolve.inference.mcmc.statistics import SUFFIX
+
+Value = TypeVar("Value")
 
 DIMS = {
     "error": ["solve", "component"],
@@ -21,6 +24,26 @@ DIMS = {
 }
 """The axes of the sites of our own models."""
 
+VECTORS = {"observed_data": "observed_vectors", "posterior_predictive": "predictive_vectors"}
+"""For each group that holds the statistics of vectors, the group that holds the vectors."""
+
+
+def tree_name(name: str) -> str:
+    """A name without "/", which ``handlers.scope`` makes and a DataTree keeps for paths."""
+    return name.replace("/", ".")
+
+
+def tree_names(values: Mapping[str, Value]) -> dict[str, Value]:
+    """The same values under their names in a tree."""
+    renamed = {tree_name(name): value for name, value in values.items()}
+    if len(renamed) < len(values):
+        names = [tree_name(name) for name in values]
+        clash = max(names, key=names.count)
+        raise ValueError(
+            f"Two sites would be {clash!r} in a DataTree, which has no '/'. Rename one."
+        )
+    return renamed
+
 
 class Group(xr.DataTree):  # type: ignore[no-untyped-call]
     """A group whose sites also answer to the names that their axes would have without plates.
@@ -28,9 +51,22 @@ class Group(xr.DataTree):  # type: ignore[no-untyped-call]
     ``group["theta"].sel(theta_dim_0=2)`` works where the axis is called "school". The second name
     is a coordinate of the site as it is handed out, and never of the group, because ArviZ cannot
     summarise a group with two coordinates on one axis.
+
+    It also hands out a site by its name in the model, and a vector whose statistic it holds.
     """
 
+    def _vectors(self) -> xr.DataTree | None:
+        if self.parent is None or self.name not in VECTORS:
+            return None
+        return self.parent.children.get(VECTORS[self.name])
+
     def __getitem__(self, key: str) -> Any:
+        if isinstance(key, str) and key not in self.variables:
+            vectors = self._vectors()
+            if vectors is not None and tree_name(key) in vectors.data_vars:
+                return vectors[key]
+            if tree_name(key) in self.variables:
+                key = tree_name(key)
         found = super().__getitem__(key)
         if not isinstance(found, xr.DataArray):
             return found
@@ -39,6 +75,8 @@ class Group(xr.DataTree):  # type: ignore[no-untyped-call]
         )
 
     def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name + SUFFIX in self.data_vars:
+            return self[name]
         found = super().__getattr__(name)
         return self[name] if isinstance(found, xr.DataArray) else found
 
@@ -69,9 +107,10 @@ def name_plates(
 
     def read() -> dict[str, dict[str, int]]:
         found = sites.run(model, *args).items()
-        return {n: sites.plate_axes(x) for n, x in found if x["type"] != "plate" and n not in but}
+        return {n: tree_names(sites.plate_axes(x)) for n, x in found if x["type"] != "plate"}
 
-    plates = sites.abstractly(read)
+    plates = {n: x for n, x in tree_names(sites.abstractly(read)).items() if n not in but}
+    plates = {name + SUFFIX: axes for name, axes in plates.items()} | plates
     for group in tree.children:
         data = tree[group].to_dataset()
         for name in plates.keys() & set(data.data_vars):

@@ -14,14 +14,17 @@ from numpyro.infer import Predictive, log_likelihood
 
 from calsolve.inference import seeds
 from calsolve.inference.core.sampler import Settings
-from calsolve.inference.mcmc import nuts, programs, sites
-from calsolve.inference.mcmc.axes import DIMS, name_plates
+from calsolve.inference.mcmc import nuts, programs, sites, statistics
+from calsolve.inference.mcmc.axes import DIMS, VECTORS, name_plates, tree_name, tree_names
 from calsolve.inference.mcmc.nuts import Chains
 from calsolve.inference.mcmc.sites import Model, Sites
 from calsolve.inference.seeds import Seed
 
 PREDICTIVE_VALUES = 2**22
 """The most numbers kept in ``posterior_predictive``. Beyond it, draws are thinned."""
+
+DRAWN_VALUES = 2**28
+"""The same for the numbers that are drawn only for the statistics of their vectors."""
 
 
 def observations(model: Model, args: Sequence[Any]) -> Sites:
@@ -51,6 +54,10 @@ def fit(
     sample_stats. The attributes of sample_stats hold ``converged``, ``r_hat``, ``ess`` and
     ``divergences``. Discrete latent sites are summed out while NUTS runs, and drawn afterwards.
 
+    For a model of solves, ArviZ's predictive checks see one number for each observed vector, such
+    as "error_log_norm" for the site "error". The vectors are in the groups observed_vectors and
+    predictive_vectors. A "/" in a site's name, which a DataTree forbids, becomes ".".
+
     Each call reads the model and its data afresh. The chains start far apart, so a posterior with
     modes that they cannot cross is reported as not converged.
 
@@ -67,14 +74,19 @@ def fit(
 
 
 def log_prior(model: Model, args: Sequence[Any], latent: Sites) -> Sites:
-    """The prior's log density at draws shaped (chain, draw, ...), for use in a compiled program."""
+    """The prior's log density at draws shaped (chain, draw, ...), by the names in a tree.
+
+    It is for use in a compiled program.
+    """
 
     def one(values: Sites) -> Sites:
         found = sites.trace(handlers.substitute(model, values), *args, free=tuple(values))
         return {name: sites.log_density(found[name]) for name in values}
 
     terms = lax.map(one, sites.flat(latent))
-    return {name: x.reshape(*latent[name].shape[:2], *x.shape[1:]) for name, x in terms.items()}
+    return tree_names(
+        {name: x.reshape(*latent[name].shape[:2], *x.shape[1:]) for name, x in terms.items()}
+    )
 
 
 def to_tree(
@@ -99,49 +111,106 @@ def to_tree(
         every = min(every, max(draws // 50, 1))
         result = result.thinned(every)
         draws, every = result.stats["lp"].shape[1], 1
+    sparse = min(every, max(-(-size // DRAWN_VALUES), 1))
 
-    def predict(latent: Sites, key: Array) -> tuple[Sites, Sites, Sites, Sites]:
-        priors = log_prior(model, args, latent)
-        if not shapes:
-            return {}, {}, priors, {}
-        thinned = {name: x[:, ::every] for name, x in latent.items()}
-        replicate = Predictive(
-            handlers.uncondition(model), thinned, return_sites=list(shapes), batch_ndims=2
-        )
-        terms = log_likelihood(model, latent, *args, batch_ndims=2)
-        return (
-            replicate(key, *args),
-            {n: terms[n] for n in shapes},
-            priors,
-            observations(model, args),
-        )
+    def predict(latent: Sites, key: Array) -> dict[str, Sites]:
+        groups = _predictive_groups(model, args, latent, key, every, sparse) if shapes else {}
+        return groups | {"log_prior": log_prior(model, args, latent)}
 
     found = programs.evaluate(predict, result.latent, seeds.key(seed, "predictive"))
-    predicted, likelihood, priors, observed = found
+    summed = found.pop("log_likelihood_of_vectors", {})
     groups: dict[str, Sites] = {
         "posterior": result.latent | result.derived,
-        "posterior_predictive": predicted,
-        "log_likelihood": likelihood,
-        "log_prior": priors,
-        "observed_data": {name: np.array(x) for name, x in observed.items()},
+        "posterior_predictive": {},
+        "log_likelihood": {},
+        "log_prior": {},
+        "observed_data": {},
         "sample_stats": result.stats,
+        **found,
     }
-    names, tree = {**DIMS, **(dims or {})}, xr.DataTree()
-    if np.ndim(observed.get("projection", 0)) == 2:  # one row per solve
-        names = {**names, "projection": ["solve", "direction"]}
+    names = {**DIMS}
+    if "projection" in shapes and shapes["projection"].ndim == 2:  # one row per solve
+        names["projection"] = ["solve", "direction"]
+    for name, axes in tree_names(dims or {}).items():
+        names[name] = [tree_name(axis) for axis in axes]
+    names |= {name + statistics.SUFFIX: axes for name, axes in names.items()}
+    groups["log_likelihood"] |= summed
+    steps = {"posterior_predictive": sparse if summed else every, "predictive_vectors": every}
+    tree = xr.DataTree()
     for group, values in groups.items():
-        sample_dims = [] if group == "observed_data" else ["chain", "draw"]
+        is_observed = group in ("observed_data", "observed_vectors")
+        sample_dims = [] if is_observed else ["chain", "draw"]
+        values = {n: np.array(x) if is_observed else x for n, x in tree_names(values).items()}
         # A log likelihood has the site's batch dimensions alone, which come first.
-        own: Any = {
-            n: list(names.get(n, ()))[: x.ndim - len(sample_dims)] for n, x in values.items()
-        }
-        step = every if group == "posterior_predictive" else 1
+        own: Any = {n: names.get(n, [])[: x.ndim - len(sample_dims)] for n, x in values.items()}
         tree[group] = arviz_base.dict_to_dataset(
             values,
             dims=own,
-            coords={"draw": np.arange(0, draws, step)} if sample_dims else {},
+            coords={} if is_observed else {"draw": np.arange(0, draws, steps.get(group, 1))},
             sample_dims=sample_dims,
             check_conventions=False,
         )
     tree["sample_stats"].attrs.update(diagnostics._asdict(), converged=int(diagnostics.converged))
-    return name_plates(tree, model, args, but=list(dims or ()))
+    tree = name_plates(tree, model, args, but=list(tree_names(dims or {})))
+    # As a coordinate, it is found by a statistic's name, and ArviZ's loo still sees one variable.
+    likelihood = tree["log_likelihood"]
+    likelihood.dataset = likelihood.to_dataset().set_coords(list(tree_names(summed)))
+    return tree
+
+
+def _predictive_groups(
+    model: Model, args: Sequence[Any], latent: Sites, key: Array, every: int, sparse: int
+) -> dict[str, Sites]:
+    """What is observed, its replicates and its log likelihood, for use in a compiled program.
+
+    Replicates are kept for one draw in ``every``, and statistics of vectors for one in ``sparse``.
+    """
+    # A statistic must be one function for all draws, so its norm is that of the first.
+    first = {name: x[0, 0] for name, x in latent.items()}
+    found = sites.trace(handlers.substitute(model, first), *args, free=tuple(first))
+    seen = {n: site for n, site in found.items() if site["is_observed"] and np.size(site["value"])}
+    observed = {name: site["value"] for name, site in seen.items()}
+    terms = log_likelihood(model, latent, *args, batch_ndims=2)
+
+    def replicate(draws: Sites, key: Array) -> Sites:
+        free = handlers.uncondition(model)
+        drawn: Sites = Predictive(free, draws, return_sites=list(seen), batch_ndims=2)(key, *args)
+        return drawn
+
+    predicted = replicate({name: x[:, ::every] for name, x in latent.items()}, key)
+    groups = {
+        "posterior_predictive": predicted,
+        "log_likelihood": {name: terms[name] for name in seen},
+        "observed_data": observed,
+    }
+    vectors = statistics.vector_axes(seen)
+    if not vectors:
+        return groups
+
+    def reduced(values: Sites) -> Sites:
+        numbers = {name: x for name, x in values.items() if name not in vectors}
+        for name, axes in vectors.items():
+            numbers[name + statistics.SUFFIX] = statistics.log_norm(seen[name], axes)(values[name])
+        return numbers
+
+    def one(inputs: tuple[Sites, Array]) -> Sites:
+        draw = {name: x[None, None] for name, x in inputs[0].items()}
+        return reduced({name: x[0, 0] for name, x in replicate(draw, inputs[1]).items()})
+
+    if sparse == every:
+        groups["posterior_predictive"] = reduced(predicted)
+    else:  # one draw at a time, so that the vectors are never all in memory
+        kept = {name: x[:, ::sparse] for name, x in latent.items()}
+        shape = next(iter(kept.values())).shape[:2]
+        drawn = lax.map(one, (sites.flat(kept), jax.random.split(key, math.prod(shape))))
+        groups["posterior_predictive"] = {
+            name: x.reshape(*shape, *x.shape[1:]) for name, x in drawn.items()
+        }
+    groups["observed_data"] = reduced(observed)
+    groups[VECTORS["observed_data"]] = {name: observed[name] for name in vectors}
+    groups[VECTORS["posterior_predictive"]] = {name: predicted[name] for name in vectors}
+    groups["log_likelihood_of_vectors"] = {
+        name + statistics.SUFFIX: terms[name].sum(tuple(range(seen[name]["fn"].event_dim - n, 0)))
+        for name, n in vectors.items()
+    }
+    return groups

@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from calsolve.inference.mcmc.axes import VECTORS, tree_names
 from calsolve.inference.mcmc.nuts import Chains
+from calsolve.inference.mcmc.statistics import SUFFIX
 from calsolve.linalg.vectors import Values
 
 
@@ -34,7 +36,7 @@ def of(
             1e-6 * np.abs(values), 1
         )
     groups = {
-        "posterior": chains.latent | chains.derived,
+        "posterior": tree_names(chains.latent | chains.derived),
         "posterior_predictive": dict(predicted),
         "log_likelihood": terms,
         "observed_data": dict(observed),
@@ -48,19 +50,14 @@ def of(
 
 
 def by_size(tree: xr.DataTree) -> xr.DataTree:
-    """A fit with each observed vector replaced by the log of its norm, as "log_<name>".
-
-    A vector has one log likelihood, and LOO-PIT needs one observed number beside each.
-    """
-    groups = {name: tree[name].to_dataset() for name in tree.children}
-    for site, values in tree["observed_data"].data_vars.items():
-        if axes := [
-            axis for axis in values.dims if axis not in groups["log_likelihood"][site].dims
-        ]:
-            for name in ("observed_data", "posterior_predictive"):
-                size = np.log((groups[name][site] ** 2).sum(axes)) / 2
-                groups[name] = groups[name].drop_vars([site, *axes]).assign({f"log_{site}": size})
-            groups["log_likelihood"] = groups["log_likelihood"].rename({site: f"log_{site}"})
+    """A fit without its vectors, in which the statistic of each is called "log_<name>"."""
+    groups = {n: tree[n].to_dataset() for n in tree.children if n not in VECTORS.values()}
+    if "observed_vectors" in tree.children:
+        vectors = list(tree["observed_vectors"].data_vars)
+        groups["log_likelihood"] = groups["log_likelihood"].reset_coords().drop_vars(vectors)
+        for name in ("observed_data", "posterior_predictive", "log_likelihood"):
+            data = groups[name].rename({f"{site}{SUFFIX}": f"log_{site}" for site in vectors})
+            groups[name] = data[list(data.data_vars)]
     return xr.DataTree.from_dict(groups)
 
 
