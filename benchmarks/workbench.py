@@ -2,8 +2,8 @@
 
     python benchmarks/workbench.py [JOB ...]
 
-Each job is timed after NumPyro and calsolve are imported, with no cache of compiled code. The peer
-is plain NumPyro: four vectorised chains of NUTS on the same model, compiling included.
+Each job's CPU time counts after NumPyro and calsolve are imported, with no cache of compiled code.
+The peer is plain NumPyro: four vectorised chains of NUTS on the same model, compiling included.
 """
 
 import subprocess
@@ -69,7 +69,34 @@ def further_closed_form():
     calsolve.compare(A, steps=20, priors=[conjugate])
 
 
-JOBS = {job.__name__: job for job in (peer, calibrate_and_solve, compare, further_closed_form)}
+def validate():
+    yield
+    assert calsolve.validate(A, steps=20, priors=[student])
+
+
+def validate_closed_form():
+    yield
+    assert calsolve.validate(A, steps=20, priors=[conjugate])
+
+
+def validate_wrong_claim():
+    conjugate.closed_form = lambda data: {"centre": scipy.stats.norm(data.log_error.mean(), 0.5)}
+    yield
+    assert not calsolve.validate(A, steps=20, priors=[conjugate])
+
+
+JOBS = {
+    job.__name__: job
+    for job in (
+        peer,
+        calibrate_and_solve,
+        compare,
+        further_closed_form,
+        validate,
+        validate_closed_form,
+        validate_wrong_claim,
+    )
+}
 """Each job is timed from its ``yield`` to its end."""
 
 
@@ -80,9 +107,9 @@ def seconds(name):
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--child"]:
         next(job := JOBS[sys.argv[2]]())
-        start = time.perf_counter()
+        start = time.process_time()
         next(job, None)
-        print(time.perf_counter() - start)
+        print(time.process_time() - start)
     else:
         baseline = seconds("peer")
         for name in sys.argv[1:] or list(JOBS)[1:]:

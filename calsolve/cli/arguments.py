@@ -156,7 +156,7 @@ def validate(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Check each prior against NUTS, and the intervals that it gives.
+    """Check each prior's derivation, and the intervals that it gives.
 
     Without MATRIX it uses a generated Poisson problem.
 
@@ -183,7 +183,9 @@ def validate(
         "recommended": result.recommended,
         "report": page,
     }
-    finish(f"{result}\nReport: {page}", record, as_json, result.passed)
+    sizes = f"n = {result.n}, m = {result.steps}, k = {result.k}"
+    lines = [sizes, *result.summary(), f"\nEvery check is in the report: {page}"]
+    finish("\n".join(lines), record, as_json, result.passed)
 
 
 @main.command(epilog=FILES_HELP)

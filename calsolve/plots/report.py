@@ -9,7 +9,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from calsolve.inference.validation.comparison import Comparison
-from calsolve.inference.validation.suite import Validation
+from calsolve.inference.validation.suite import Validation, figure
 from calsolve.inference.validation.trust import ENOUGH
 from calsolve.inference.validation.verdict import Check
 from calsolve.io.atomic import PathLike, write_bytes
@@ -40,7 +40,7 @@ def write_report(validation: Validation | Comparison, out: PathLike, name: str =
         )
     pages = jinja2.Environment(loader=jinja2.PackageLoader("calsolve.plots", ""), autoescape=True)
     html = pages.get_template(template).render(
-        name=name, result=validation, enough=ENOUGH, **values
+        name=name, result=validation, enough=ENOUGH, figure=figure, **values
     )
     write_bytes(page, html.encode(errors="replace"))
     return page

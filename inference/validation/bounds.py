@@ -12,7 +12,7 @@ from calsolve.inference.solve.calibrate import calibrate
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import intervals, trees
-from calsolve.inference.validation.exact import LEVELS, RESOLUTION, tiny_projection
+from calsolve.inference.validation.levels import LEVELS, RESOLUTION, tiny_projection
 from calsolve.inference.validation.verdict import Agreement, Check, NotApplicable
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.monitors.radau import MARGIN

@@ -7,7 +7,7 @@ import numpy as np
 
 from calsolve.inference.solve.calibrate import calibrate
 from calsolve.inference.solve.solve import certify
-from calsolve.inference.validation.exact import tiny_projection
+from calsolve.inference.validation.levels import tiny_projection
 from calsolve.inference.validation.verdict import Agreement
 
 PROBES = 512

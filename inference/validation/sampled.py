@@ -24,7 +24,7 @@ from calsolve.inference.solve.calibrate import calibrate
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import intervals, sbc, trees
-from calsolve.inference.validation.exact import tiny_projection
+from calsolve.inference.validation.levels import tiny_projection
 from calsolve.inference.validation.verdict import (
     Agreement,
     Check,
@@ -98,18 +98,6 @@ class Examination:
             self.skipped.append(f"NUTS did not converge. Use tighter priors, or {nuts.TUNING}.")
         tree = trees.by_size(fit.to_tree(model, (data,), chains, self.seed, aligned=True))
         return Verdict(tuple(tests), chains.diagnostics(), {"fit": tree})
-
-    def finding(self) -> Check:
-        """Where 200 real errors fall among the intervals of one calibration of the default size."""
-        A, ready = self.method.matrix, self.calibrate(self.seed)
-        x = seeds.normal(self.seed, "real solutions", (A.n, 200))
-        post = solve(A, A.times(x), calibration=ready, **self._how)
-        sizes = post._solved.norm.of(x - post.mean)
-        cells = sum(post.error_bound(level) < sizes for level in intervals.LEVELS)
-        noise = seeds.generator(self.seed, "cells").uniform(size=200)
-        # The one calibration has luck of its own, as large as that of k solves.
-        size = 1 / (200**-0.5 + max(ready.k, 1) ** -0.5) ** 2
-        return Check("200 real solves", (cells + noise) / (len(intervals.LEVELS) + 1), size, 0.05)
 
     def calibrate(self, seed: int, k: int | None = None) -> Calibration:
         """``calibrate`` as a user would call it. A failure shows in the solves alone."""

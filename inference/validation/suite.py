@@ -2,7 +2,9 @@
 
 from __future__ import annotations  # so that help() shows the names of the aliases
 
+import functools
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +18,7 @@ from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
 from calsolve.inference.validation import bounds, intervals, trust
 from calsolve.inference.validation.derivations import CASES, independent_projection
-from calsolve.inference.validation.exact import EXACT
+from calsolve.inference.validation.levels import LEVEL_CHECKS
 from calsolve.inference.validation.norm_models import NORM_CHECKS
 from calsolve.inference.validation.other_norms import probes_in_other_norms
 from calsolve.inference.validation.paper import check_case, check_krylov
@@ -109,7 +111,7 @@ class Validation:
         }
 
     def rows(self) -> list[dict[str, Any]]:
-        """One record per check."""
+        """One record per check. Its ``fault`` says where a wrong closed form is wrong."""
         rows = []
         for prior, verdict in self.verdicts.items():
             own = "independent" if "independent" in verdict.trees else "any"
@@ -125,30 +127,40 @@ class Validation:
                         "tolerance": test.tolerance,
                         "coverage": test.coverage,
                         "result": good if test.passed else bad,
+                        "fault": getattr(test, "fault", None),
                     }
                     for test in tests
                 ]
         return rows
 
     def summary(self) -> list[str]:
-        """The lines that follow the table."""
-        lines = [
-            f"{prior}: {verdict.sampler}" + ("" if verdict.sampler.converged else "; NOT CONVERGED")
-            for prior, verdict in self.verdicts.items()
-            if verdict.sampler.draws
-        ]
+        """A line for each prior, each failure in full, and the conclusions."""
+        lines = []
+        rows = self.rows()
+        for prior, verdict in self.verdicts.items():
+            passed = sum(check.passed for check in verdict.checks)
+            line = f"{prior}: {passed} of {len(verdict.checks)} checks passed"
+            if verdict.sampler.draws:
+                line += f"; NUTS: {verdict.sampler}"
+            if not verdict.sampler.converged:
+                line += "; NOT CONVERGED"
+            own = [row for row in rows if row["prior"] == prior]
+            if any(row["result"] == "misfit" for row in own):
+                line += f"; misfit for {self.method}"
+            lines.append(line)
+            for row in own:
+                if row["result"] == "FAILED":
+                    gap, limit = figure(row["distance"]), figure(row["tolerance"])
+                    failure = f"FAILED {row['check']}: gap {gap}, limit {limit}."
+                    lines.append(_indented(f"{failure} {row['fault'] or ''}"))
         lines += [f"{prior}: skipped. {reason}" for prior, reason in self.skipped.items()]
-        has_misfit = any(row["result"] == "misfit" for row in self.rows())
-        return [
-            *lines,
-            "Each row sees a fault only if it moves a probability by more than that row's limit.",
-            f"{'PASSED' if self.passed else 'FAILED'}."
-            + f" A misfit for {self.method} is a finding, not a failure." * has_misfit,
-            *(
-                f"\n{question}\n{textwrap.fill(answer, 100)}"
-                for question, answer in self.conclusions().items()
-            ),
-        ]
+        lines.append("Each check sees a fault only if it is larger than that check's limit.")
+        lines.append("PASSED." if self.passed else "FAILED.")
+        if any(row["result"] == "misfit" for row in rows):
+            lines[-1] += f" A misfit for {self.method} is a finding, not a failure."
+        for question, answer in self.conclusions().items():
+            lines.append(f"\n{question}\n{textwrap.fill(answer, 100)}")
+        return lines
 
     def __repr__(self) -> str:
         line = "{:<13} {:<30} {:<12} {:>6} {:>6} {:>7}  {}".format
@@ -157,10 +169,22 @@ class Validation:
             line("prior", "check", "subspaces", "gap", "limit", "in 90%", "result"),
         ]
         for row in self.rows():
-            prior, check, subspaces, distance, tolerance, coverage, result = row.values()
-            numbers = f"{distance:.3f}", f"{tolerance:.3f}", f"{coverage:.2f}".replace("nan", "-")
-            lines.append(line(prior, check, subspaces, *numbers, result))
+            names = row["prior"], row["check"], row["subspaces"]
+            numbers = figure(row["distance"]), figure(row["tolerance"])
+            coverage = f"{row['coverage']:.2f}".replace("nan", "-")
+            lines.append(line(*names, *numbers, coverage, row["result"]))
         return "\n".join(lines + self.summary())
+
+
+def figure(value: float) -> str:
+    """A gap or a limit in six characters or so. Those of an exact check span many decades."""
+    if value == 0 or 0.001 <= value < 100:
+        return f"{value:.3f}"
+    return f"{value:.0e}"
+
+
+def _indented(text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="    ")
 
 
 def validate(
@@ -218,7 +242,8 @@ def validate(
     not_definite = _why_not_definite(matrix)
     method = MethodSpec("gmres" if not_definite else "cg", m).bind(matrix)
     rng = seeds.generator(seed, "subspaces")
-    projection = independent_projection(matrix, m, rng, galerkin=not not_definite)
+    # Only our own priors need it, and it takes a second to compile.
+    projection = functools.cache(lambda: independent_projection(matrix, m, rng, not not_definite))
     result = Validation(matrix.n, m, k, method.solver.name)
     with reporting("validating", progress) as report:
         for name, prior in track(named, report):
@@ -243,20 +268,20 @@ def _examine(
     name: str,
     subject: Examination,
     norm: NormSpec | None,
-    projection: Projection,
+    projection: Callable[[], Projection],
     false_alarm: float,
     result: Validation,
 ) -> None:
     """Add one prior's verdict, findings and trust to the result. ``norm`` is for real solves."""
     plan = subject.plan
     is_ours = plan.options.model is None and not plan.options.chosen
-    verdict = _ours(name, subject, projection, result) if is_ours else subject.verdict()
+    verdict = _ours(name, subject, projection(), result) if is_ours else subject.verdict()
     result.verdicts[name] = replace(verdict, checks=share_false_alarm(verdict.checks, false_alarm))
     if verdict.sampler.converged and (is_ours or verdict.trees):
         subject = replace(subject, norm=norm)
-        result.trust[name] = trust.measure(subject)
+        result.trust[name], finding = trust.measure(subject)
         if not is_ours:
-            result.findings[name] = [subject.finding()]
+            result.findings[name] = [finding]
 
 
 def _ours(name: str, subject: Examination, projection: Projection, result: Validation) -> Verdict:
@@ -278,7 +303,7 @@ def _ours(name: str, subject: Examination, projection: Projection, result: Valid
     if kind in SCENARIOS:
         scenario = SCENARIOS[kind](projection, max(k, LEAST_EXAMPLES.get(kind, 1)))
         tests.append(intervals.coverage(intervals.Subject(kind, projection, scenario), seed))
-        tests += EXACT[kind](projection, k, seed, sampler)
+        tests += LEVEL_CHECKS[kind](projection, k, seed, sampler)
     if kind == "probes":
         tests += probes_in_other_norms()
     return replace(verdict, checks=(*verdict.checks, *tests))

@@ -9,7 +9,8 @@ from calsolve.inference import seeds
 from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import intervals
 from calsolve.inference.validation.sampled import Examination
-from calsolve.linalg.vectors import divide, norm
+from calsolve.inference.validation.verdict import Check
+from calsolve.linalg.vectors import Values, divide, norm
 
 SOLVES = 200
 CALIBRATIONS, FEW = 40, 5
@@ -61,13 +62,20 @@ class Trust(NamedTuple):
 ANSWERS = ("yes, for any b", "here, with no guarantee", "only for some solutions", "no")
 
 
-def measure(subject: Examination) -> Trust:
-    """Run ``calibrate`` and ``solve`` as a user would, with fresh seeds and solutions."""
+def measure(subject: Examination) -> tuple[Trust, Check]:
+    """Run ``calibrate`` and ``solve`` as a user would, with fresh seeds and solutions.
+
+    Returns how often the 90% intervals held, and a test of where the errors of the rough solutions
+    fall among the intervals of all levels.
+    """
     method, rng = subject.method, seeds.generator(subject.seed, "trust")
     A, name, steps = method.matrix, method.solver.name, method.steps
     sampled = subject.plan.runs_nuts
     count = SOLVES // (FEW if sampled else CALIBRATIONS)
-    rows, guaranteed, work = list[np.ndarray](), True, 0.0
+    rows: list[Values] = []
+    cells: list[Values] = []
+    guaranteed = True
+    work = 0.0
     while len(rows) < FEW or (len(rows) * count < SOLVES and work < intervals.WORK):
         rough, noise = rng.standard_normal((2, A.n, count))
         left = noise - method.run(A.times(noise), None, steps).x
@@ -76,14 +84,23 @@ def measure(subject: Examination) -> Trust:
         post = solve(A, A.times(x), method=name, steps=steps, calibration=ready)
         sizes = post._solved.norm.of(x - post.mean)
         rows.append(np.reshape([*post.error_interval(0.9), sizes], (3, 2, count)))
+        exceeded = [post.error_bound(level) < sizes for level in intervals.LEVELS]
+        cells.append(np.sum(exceeded, axis=0)[:count])
         guaranteed &= post.guaranteed
         work += sum(post.products) * A.n
     low, high, size = np.concatenate(rows, -1)
+    solves = size.shape[1]
     held = ((low <= size) & (size <= high) & np.isfinite(high)).mean(axis=1)
     with np.errstate(all="ignore"):
         width = float(np.median(high[0] / low[0]))
     declined = float(np.isinf(high[1]).mean())
-    return Trust(float(held[0]), float(held[1]), declined, width, guaranteed, size.shape[1])
+    trust = Trust(float(held[0]), float(held[1]), declined, width, guaranteed, solves)
+
+    uniform = (np.concatenate(cells) + rng.uniform(size=solves)) / (len(intervals.LEVELS) + 1)
+    # The calibrations have luck of their own, as large as that of their examples.
+    examples = len(rows) * max(ready.k, 1)
+    effective = 1 / (solves**-0.5 + examples**-0.5) ** 2
+    return trust, Check(f"{solves} real solves", uniform, effective, 0.05)
 
 
 def best(trust: Mapping[str, Trust]) -> str | None:

@@ -41,7 +41,8 @@ def test_the_history_shows_the_true_error():
 def test_trust_tells_a_guarantee_from_an_assumption_and_from_a_misfit(prior, answer):
     """Probes are marked down with a chance of 3% at most, even if solves miss together."""
     method = MethodSpec("cg", 8).bind(as_system(poisson(12)))
-    assert trust.measure(Examination(prior, method, 1, 0)).answer == answer
+    found, _ = trust.measure(Examination(prior, method, 1, 0))
+    assert found.answer == answer
 
 
 def test_a_guarantee_is_recommended_before_a_narrow_interval_and_a_miss_never():

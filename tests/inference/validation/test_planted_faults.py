@@ -26,7 +26,7 @@ from calsolve.inference.priors import (
     rank,
     regression,
 )
-from calsolve.inference.validation import exact
+from calsolve.inference.validation import levels
 from calsolve.inference.validation.derivations import independent_projection
 from calsolve.inference.validation.other_norms import probes_in_other_norms
 from calsolve.inference.validation.suite import BOUNDS
@@ -165,7 +165,11 @@ def system():
 
 def failures(name):
     method, projection = system()
-    rows = BOUNDS[name](method, 0) if name in BOUNDS else exact.EXACT[name](projection, 2, 0, None)
+    rows = (
+        BOUNDS[name](method, 0)
+        if name in BOUNDS
+        else levels.LEVEL_CHECKS[name](projection, 2, 0, None)
+    )
     return (row.name for row in rows if not row.passed)
 
 

@@ -1,4 +1,4 @@
-"""Our calibrations' intervals against their models, with no chance in the comparison.
+"""The levels of our calibrations' intervals against those that their models give them.
 
 A mistake in a formula shows most where there are fewest observations and directions, and some show
 only for one value of an argument. So each calibration is tried as the user asked, and again on a
@@ -207,7 +207,7 @@ def against_order_statistics(projection: Projection, seed: int) -> Rows:
         yield (Agreement(f"order statistics, k = {k}", gap, RESOLUTION))
 
 
-EXACT: dict[str, Callable[[Projection, int, int, SamplerOptions | None], Rows]] = {
+LEVEL_CHECKS: dict[str, Callable[[Projection, int, int, SamplerOptions | None], Rows]] = {
     **{
         name: functools.partial(against_quadrature, name)
         for name in ("null_scale", "joint_scale", "energy", "probes", "log_scale")
