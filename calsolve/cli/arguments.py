@@ -8,7 +8,7 @@ import click
 
 import calsolve
 from calsolve.cli.priors import resolve_list
-from calsolve.cli.terminal import Commands, finish, keep_compiled_code
+from calsolve.cli.terminal import Commands, compile_quickly, finish, keep_compiled_code
 from calsolve.inference.progress import reporting
 from calsolve.io.atomic import write_bytes
 from calsolve.io.spreadsheets import without_formula
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from calsolve.io.reading import Source
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+SMALL = 2000
+"""Up to this size of matrix, compiling takes a validation longer than computing does."""
 FILES_HELP = (
     "To say what to read from a file, add :variable=NAME, :column=NAME or :layout=dense, triplets "
     "or symmetric to its name, as in system.mat:variable=K."
@@ -168,6 +170,8 @@ def validate(
 
     _headless()
     A = matrix.problem()[0] if matrix else None
+    if A is None or A.shape[0] <= SMALL:
+        compile_quickly()
     _check_out(out, matrix, options["norm"], options["outputs"], folder=True)
     options = commands.read_files(A, options)
     result = calsolve.validate(A, k=2 if k is None else k, priors=resolve_list(priors), **options)

@@ -1,9 +1,11 @@
 """What every command shares: output and exit codes."""
 
+import gc
 import json
 import math
 import os
 import sys
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +60,20 @@ def keep_compiled_code() -> None:
     }
     if "jax" not in sys.modules and os.access(folder, os.W_OK):
         configure_jax(**{key: x for key, x in options.items() if key.upper() not in os.environ})
+
+
+def compile_quickly() -> None:
+    """Prepare for a job that traces and compiles hundreds of programs, and runs each briefly.
+
+    XLA reads its flags once, so this has no effect on them once JAX is imported.
+    """
+    gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them are garbage
+    if "jax" in sys.modules:
+        return
+    flags = ["--xla_backend_optimization_level=0"]
+    if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
+        flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 def finish(text: str, record: dict[str, Any], as_json: bool, ok: bool = True) -> None:

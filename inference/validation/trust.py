@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calsolve.inference import seeds
+from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.priors.fitted import Fitted
 from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import intervals
 from calsolve.inference.validation.sampled import Examination
@@ -81,9 +83,17 @@ def measure(subject: Examination) -> tuple[Trust, Check]:
         left = noise - method.run(A.times(noise), None, steps).x
         x = np.c_[rough, divide(left, norm(left), norm(left) > 0) * np.sqrt(A.n)]
         ready = subject.calibrate(int(rng.integers(2**63)))
-        post = solve(A, A.times(x), method=name, steps=steps, calibration=ready)
-        sizes = post._solved.norm.of(x - post.mean)
-        rows.append(np.reshape([*post.error_interval(0.9), sizes], (3, 2, count)))
+        b = A.times(x)
+        if _is_blind(ready):  # one prediction, which takes thousands of draws, serves all solves
+            post = solve(A, b[:, :1], method=name, steps=steps, calibration=ready)
+            errors = x - method.run(b, None, steps).x
+            work += 2 * count * steps * A.n
+        else:
+            post = solve(A, b, method=name, steps=steps, calibration=ready)
+            errors = x - post.mean
+        sizes = post._solved.norm.of(errors)
+        found = np.broadcast_arrays(*post.error_interval(0.9), sizes)
+        rows.append(np.reshape(found, (3, 2, count)))
         exceeded = [post.error_bound(level) < sizes for level in intervals.LEVELS]
         cells.append(np.sum(exceeded, axis=0)[:count])
         guaranteed &= post.guaranteed
@@ -101,6 +111,13 @@ def measure(subject: Examination) -> tuple[Trust, Check]:
     examples = len(rows) * max(ready.k, 1)
     effective = 1 / (solves**-0.5 + examples**-0.5) ** 2
     return trust, Check(f"{solves} real solves", uniform, effective, 0.05)
+
+
+def _is_blind(ready: Calibration) -> bool:
+    """Whether it is a user's model that reads nothing of the solve whose error it predicts."""
+    if not isinstance(ready, Fitted) or ready.problem or not ready.samples:
+        return False
+    return ready.features is None and not ready._predictor._parts
 
 
 def best(trust: Mapping[str, Trust]) -> str | None:
