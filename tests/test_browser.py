@@ -53,6 +53,17 @@ def test_a_validation_opens_with_both_findings(page, tmp_path):
     assert box["y"] + box["height"] < 800
 
 
+def test_a_wrong_closed_form_is_shown_with_its_fault_and_a_plot(page, tmp_path):
+    def model(data):
+        calsolve.prior("null_scale")(data)
+
+    model.closed_form = calsolve.prior("null_scale", alpha=20).closed_form
+    result = calsolve.validate(calsolve.linalg.poisson(6), priors=[model])
+    visit(page, calsolve.write_report(result, tmp_path))
+    assert "n = 36, k = 30" in page.inner_text(".fault")
+    assert page.get_by_alt_text("where the claim is wrong").count() == 1
+
+
 def test_a_comparison_names_the_best_prior(page, tmp_path):
     names = {"$<i>": "log_scale", "paper": "null_scale", "bound": "radau"}
     result = calsolve.compare(calsolve.linalg.poisson(12), priors=names)

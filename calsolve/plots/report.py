@@ -9,6 +9,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from calsolve.inference.validation.comparison import Comparison
+from calsolve.inference.validation.density_ratio import Exact
 from calsolve.inference.validation.suite import Validation, figure
 from calsolve.inference.validation.trust import ENOUGH
 from calsolve.inference.validation.verdict import Check
@@ -58,8 +59,11 @@ def _sections(validation: Validation, page: Path) -> list[dict[str, Any]]:
     }
     sections = []
     for prior, verdict in validation.verdicts.items():
-        drawn = any(isinstance(check, Check) for check in verdict.checks)
-        images = {f"{prior}: draws against claims": _image(plot_verdict(verdict))} if drawn else {}
+        images = {}
+        if any(isinstance(check, Exact) and not check.passed for check in verdict.checks):
+            images[f"{prior}: where the claim is wrong"] = _image(plot_verdict(verdict))
+        elif any(isinstance(check, Check) for check in verdict.checks):
+            images[f"{prior}: draws against claims"] = _image(plot_verdict(verdict))
         stem, files = re.sub(r"[^\w.-]+", "_", prior), []
         for kind, tree in verdict.trees.items():
             files.append(f"{stem}.nc" if kind == "fit" else f"{stem}-{kind}.nc")

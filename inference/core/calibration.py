@@ -101,6 +101,11 @@ class Calibration:
         """The posterior law of each latent site for which that is known."""
         return {}
 
+    @staticmethod
+    def guide(data: "Experiment", options: Options) -> None:
+        """The joint posterior as a NumPyro guide, for a model with several latent sites."""
+        raise NotImplementedError
+
     @classmethod
     def has_model(cls) -> bool:
         """Whether a NumPyro model stands behind it. A mere bound has none."""

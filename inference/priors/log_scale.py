@@ -35,6 +35,18 @@ class LogScale(FromExamples):
 
         of_experiment(data, options.prior_on_scale)
 
+    @staticmethod
+    def guide(data: "Experiment", options: Options) -> None:
+        import numpyro
+        import numpyro.distributions as dist
+
+        assert data.log_error is not None
+        df, centre, width = conjugate.log_scale(2 * data.log_error)
+        variance = dist.InverseGamma(df / 2, df / 2 * width**2 / (1 + 1 / data.count))
+        law = dist.TransformedDistribution(variance, dist.transforms.PowerTransform(0.5))
+        spread = numpyro.sample("spread", law)
+        numpyro.sample("s", dist.LogNormal(centre, spread / np.sqrt(data.count)))
+
     @classmethod
     def learn_from(cls, examples: Examples, options: Options) -> Self:
         fields = cls.observe(examples, options)

@@ -129,6 +129,13 @@ class BuiltIn:
             return {}
         return self.kind.closed_form(data, self.options)
 
+    @property
+    def guide(self) -> Prior | None:
+        """The joint posterior as a NumPyro guide, if ``closed_form`` cannot state all of it."""
+        if self.kind.guide is Calibration.guide or self.options.scale_prior is not None:
+            return None
+        return lambda data: self.kind.guide(data, self.options)
+
     def together_with(self, given: PriorOptions) -> PriorOptions:
         """Its own options and those ``given`` beside it, which must be others."""
         own = {name: getattr(self.options, name) for name in self.options.chosen}

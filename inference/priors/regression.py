@@ -52,6 +52,22 @@ class Regression(FromFeatures):
         fit = conjugate.regression(data.features, data.log_error, options.alpha, options.beta)
         return {"s": fit.scale.law}
 
+    @staticmethod
+    def guide(data: "Experiment", options: Options) -> None:
+        import numpyro
+        import numpyro.distributions as dist
+
+        from calsolve.models.flat import FlatWeights
+
+        assert data.log_error is not None
+        fit = conjugate.regression(data.features, data.log_error, options.alpha, options.beta)
+        s = numpyro.sample("s", dist.InverseGamma(fit.scale.alpha, fit.scale.beta))
+        # In these coordinates the features are orthogonal, each with a mean square of 1.
+        span = FlatWeights(data.features).support.base_constraint
+        centre = fit.mean(data.features) @ data.features @ span.basis.T / data.count
+        law = dist.Normal(centre, (s / data.count) ** 0.5).to_event(1)
+        numpyro.sample("weights", dist.TransformedDistribution(law, dist.biject_to(span)))
+
     @classmethod
     def learn_from(cls, examples: Examples, options: Options) -> Self:
         rows, values, gaps, g = [], [], [], options.quantity

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import numpyro
 from numpyro import handlers
 from numpyro.distributions import ImproperUniform
@@ -24,7 +23,6 @@ from calsolve.inference.solve.calibrate import calibrate
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.inference.solve.solve import solve
 from calsolve.inference.validation import intervals, sbc, trees
-from calsolve.inference.validation.levels import tiny_projection
 from calsolve.inference.validation.verdict import (
     Agreement,
     Check,
@@ -89,7 +87,6 @@ class Examination:
         tests: list[Check | Agreement] = []
         if claims := prediction.closed_form(model, data):
             tests += check_claims(chains, claims, "NUTS: ")
-            tests += [] if isinstance(model, BuiltIn) else self._on_the_tiny_system()
         elif simulate:
             tests += self._simulation(data)
         if chains.diagnostics().converged:
@@ -123,25 +120,6 @@ class Examination:
     def _fit(self, data: Experiment, model: Prior | None = None) -> Chains:
         seed = seeds.derived(self.seed, "reference")
         return nuts.sample(model or self.model, (data,), seed, DEFAULT.updated(self.sampler))
-
-    def _on_the_tiny_system(self) -> list[Check]:
-        """The closed form with the fewest examples for which it is a law, and three directions."""
-        A, reason = tiny_projection().matrix, "its posterior is improper"
-        for k in (1, 2, 4, 8):
-            try:
-                data = experiment(A, method="cg", steps=2, k=k, seed=self.seed)
-                with trees.quietly():
-                    claims = prediction.closed_form(self.model, data)
-                    laws = (getattr(law, "cdf", law) for law in claims.values())
-                    is_proper = all(np.isfinite(cdf(np.ones(1))).all() for cdf in laws)
-                if is_proper and (chains := self._fit(data)).diagnostics().converged:
-                    found = check_claims(chains, claims, "NUTS: ")
-                    return [x._replace(name=f"{x.name}, n = 5, k = {k}") for x in found]
-                reason = "NUTS did not converge" if is_proper else reason
-            except Exception as error:  # the model may hold arrays of the size of the user's A
-                reason = f"it raised {type(error).__name__}"
-        self.skipped.append(f"The closed form was not checked on a system with n = 5: {reason}.")
-        return []
 
     def _simulation(self, data: Experiment) -> tuple[Check | Agreement, ...]:
         tuning = {x: y for x, y in (self.sampler or {}).items() if x not in ("chains", "draws")}

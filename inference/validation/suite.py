@@ -17,6 +17,7 @@ from calsolve.inference.priors.plan import Plan, Priors, by_name
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
 from calsolve.inference.validation import bounds, intervals, trust
+from calsolve.inference.validation.closed_forms import check_closed_form, check_ours
 from calsolve.inference.validation.derivations import CASES, independent_projection
 from calsolve.inference.validation.levels import LEVEL_CHECKS
 from calsolve.inference.validation.norm_models import NORM_CHECKS
@@ -200,14 +201,18 @@ def validate(
     norm: NormLike | None = None,
     outputs: MatrixLike | None = None,
 ) -> Validation:
-    """Check each prior's derivation against NUTS, and the intervals that real solves get from it.
+    """Check each prior's derivation, and the intervals that real solves get from it.
 
     The result answers two questions: whether the derivations are right (``passed``), and whether
     the intervals hold under CG or GMRES on this matrix (``trust`` and ``recommended``).
 
-    The paper's three priors also get its χ² and F tests. A model of your own is checked against its
-    ``closed_form`` attribute, a function from the data to a dict of posterior distributions by
-    site. If it has none, it gets simulation-based calibration.
+    A closed form is first checked exactly against its model's density, for several k, with x0 zero
+    and not, on this matrix and a tiny one. If it is right, NUTS is a second witness. The paper's
+    three priors also get its χ² and F tests.
+
+    The closed form of a model of your own is its ``closed_form`` attribute: a function of the data
+    that is a NumPyro guide, or that returns a dict of posterior distributions by site. A model with
+    none gets simulation-based calibration.
 
     Args:
         A: Any matrix that :func:`solve` takes. The default is a Poisson problem with n = 400.
@@ -275,13 +280,31 @@ def _examine(
     """Add one prior's verdict, findings and trust to the result. ``norm`` is for real solves."""
     plan = subject.plan
     is_ours = plan.options.model is None and not plan.options.chosen
-    verdict = _ours(name, subject, projection(), result) if is_ours else subject.verdict()
-    result.verdicts[name] = replace(verdict, checks=share_false_alarm(verdict.checks, false_alarm))
+    verdict = _closed_forms(subject, projection)
+    subject.skipped += verdict.unchecked
+    if not verdict:
+        subject.skipped.append("The closed form is wrong, so the other checks were not run.")
+        result.verdicts[name] = verdict
+        return
+    sampled = _ours(name, subject, projection(), result) if is_ours else subject.verdict()
+    tests = share_false_alarm((*verdict.checks, *sampled.checks), false_alarm)
+    verdict = replace(sampled, checks=tests, unchecked=verdict.unchecked)
+    result.verdicts[name] = verdict
     if verdict.sampler.converged and (is_ours or verdict.trees):
         subject = replace(subject, norm=norm)
         result.trust[name], finding = trust.measure(subject)
         if not is_ours:
             result.findings[name] = [finding]
+
+
+def _closed_forms(subject: Examination, projection: Callable[[], Projection]) -> Verdict:
+    """The exact check of a prior's closed form, if it has one."""
+    plan, k, seed = subject.plan, subject.k, subject.seed
+    if not hasattr(plan.model, "closed_form"):
+        return Verdict((), NO_SAMPLER)
+    if plan.options.model:
+        return check_closed_form(subject.model, subject.method, k, seed)
+    return check_ours(plan, subject.method, projection(), k, seed)
 
 
 def _ours(name: str, subject: Examination, projection: Projection, result: Validation) -> Verdict:

@@ -26,7 +26,9 @@ from calsolve.inference.priors import (
     rank,
     regression,
 )
+from calsolve.inference.priors.plan import Plan
 from calsolve.inference.validation import levels
+from calsolve.inference.validation.closed_forms import check_ours
 from calsolve.inference.validation.derivations import independent_projection
 from calsolve.inference.validation.other_norms import probes_in_other_norms
 from calsolve.inference.validation.suite import BOUNDS
@@ -144,6 +146,19 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
 }
 
 
+DERIVATIONS = {  # slips that the exact check must catch by itself
+    "beta has no root": FAULTS["beta has no root"],
+    "k degrees of freedom": FAULTS["k degrees of freedom"],
+    "the intercept costs no freedom": FAULTS["the intercept costs no freedom"],
+    "the slopes are 0.1% off": (
+        "regression",
+        Linear.mean,
+        "@ self.slopes",
+        "@ self.slopes * 1.001",
+    ),
+}
+
+
 def plant(monkeypatch, function, right, wrong):
     """Give a function the code of its own source, with one slip."""
     function = getattr(function, "__func__", function)
@@ -186,6 +201,15 @@ def test_a_planted_fault_is_caught(fault, monkeypatch):
     plant(monkeypatch, *slip)
     print(row := next(failures(name), None))
     assert row
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", DERIVATIONS)
+def test_a_slip_in_a_closed_form_fails_the_exact_check(fault, monkeypatch):
+    name, *slip = DERIVATIONS[fault]
+    assert check_ours(Plan.of(name), *system(), 2, 0)
+    plant(monkeypatch, *slip)
+    assert not check_ours(Plan.of(name), *system(), 2, 0)
 
 
 @pytest.mark.parametrize(

@@ -59,26 +59,26 @@ def even(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("slip", "k", "failing"),
-    [
-        (0, 1, set()),
-        (1, 1, {"NUTS: s", "NUTS: s, n = 5, k = 1"}),
-        (1, 100, {"NUTS: s, n = 5, k = 1"}),
-    ],
-    ids=["right", "off by one", "off by one, which only the tiny system shows"],
-)
-def test_a_users_closed_form(slip, k, failing, monkeypatch):
-    def posterior(data):
-        shape = 2 + slip + data.count * (data.n - data.m) / 2
-        return {"s": scipy.stats.invgamma(shape, scale=1 + np.sum(data.error**2) / 2)}
+def test_a_users_closed_form_for_a_vector_is_checked_exactly_and_then_by_nuts():
+    def features(data):
+        return jax.numpy.stack([np.ones(data.count), jax.numpy.log(data.residual_norm)], axis=1)
 
-    monkeypatch.setattr(even, "closed_form", posterior, raising=False)
-    verdict = calsolve.validate(poisson(4), steps=4, k=k, priors=[even]).verdicts["even"]
-    assert verdict.trees["fit"]["observed_data"].sizes["solve"] == k
-    failed = {check.name for check in verdict.checks if not check.passed}
-    assert {name for name in failed if name.startswith("NUTS")} == failing
-    assert verdict.passed == (not slip)
+    def line(data):
+        w = numpyro.sample("w", dist.Normal(0, 2).expand([2]).to_event(1))
+        with numpyro.plate("solve", data.count):
+            numpyro.sample("log_error", dist.Normal(features(data) @ w, 0.3), obs=data.log_error)
+
+    def posterior(data):
+        F = np.asarray(features(data))
+        C = np.linalg.inv(F.T @ F / 0.09 + np.eye(2) / 4)
+        return {"w": scipy.stats.multivariate_normal(C @ F.T @ data.log_error / 0.09, C)}
+
+    line.closed_form = posterior
+    result = calsolve.validate(poisson(4), steps=4, k=3, priors=[line])
+    verdict = result.verdicts["line"]
+    assert (result.passed, result.skipped) == (True, {}), result
+    assert [check.name for check in verdict.checks[:3]] == ["exact: w", "NUTS: w[0]", "NUTS: w[1]"]
+    assert verdict.trees["fit"]["observed_data"].sizes["solve"] == 3
 
 
 def tilted(data):
