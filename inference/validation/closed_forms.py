@@ -9,18 +9,20 @@ from typing import NamedTuple
 from numpyro import handlers
 
 from calsolve.inference import seeds
-from calsolve.inference.core.options import Prior
+from calsolve.inference.core.options import Options, Prior
 from calsolve.inference.experiments.experiment import experiment
 from calsolve.inference.mcmc import nuts, prediction, sites
 from calsolve.inference.mcmc.claims import Claim
 from calsolve.inference.mcmc.nuts import NO_SAMPLER
+from calsolve.inference.priors.kept_probes import kept_probes
 from calsolve.inference.priors.lookahead import Lookahead
 from calsolve.inference.priors.plan import BuiltIn, Plan, prior
+from calsolve.inference.priors.probes import Probes
 from calsolve.inference.validation import trees
 from calsolve.inference.validation.density_ratio import Exact, ExactCheck, check_exactly
 from calsolve.inference.validation.intervals import PROPER
 from calsolve.inference.validation.levels import tiny_projection
-from calsolve.inference.validation.verdict import Verdict
+from calsolve.inference.validation.verdict import NotApplicable, Verdict
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.projection import Projection
 from calsolve.models import Experiment
@@ -112,6 +114,11 @@ def check_closed_form(
 def check_ours(plan: Plan, method: Method, projection: Projection, k: int, seed: int) -> Verdict:
     """The same for a built-in prior. One that takes α and β is tried with positive ones too."""
     kind = plan.kind
+    if kind is Probes:
+        if method.matrix.adjoint is None:
+            raise NotApplicable("The probes need the transpose of A, and this operator has none.")
+        if problem := kept_probes(method, Options(seed=seed)).problem:
+            raise NotApplicable(problem)
     least_k = getattr(kind, "least_k", 1)
     # A fixed projection leaves an error on any matrix, but only CG has next steps.
     solver = method if kind is Lookahead else projection

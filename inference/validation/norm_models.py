@@ -35,8 +35,6 @@ def check_probes(
 ) -> Verdict:
     """Real probes on one real error: NUTS against the closed form, and the law of the readings."""
     matrix, rng = method.matrix, seeds.generator(seed, "solution")
-    if matrix.adjoint is None:
-        raise NotApplicable("The probes need the transpose of A, and this operator has none.")
     truth = rng.standard_normal(matrix.n)
     error = truth - np.asarray(method.run(matrix.times(truth), None, method.steps).x)
     error = error if norm(error) > 1e-8 else truth  # if nothing is left, take no step

@@ -27,6 +27,7 @@ from calsolve.inference.validation.verdict import (
     Agreement,
     Check,
     NotApplicable,
+    Row,
     Verdict,
     check_claims,
 )
@@ -84,7 +85,7 @@ class Examination:
             )
             layout = Layout.of(model, data := self._experiment(k := kind.default_k))
             chains = self._fit(data)
-        tests: list[Check | Agreement] = []
+        tests: list[Row] = []
         if claims := prediction.closed_form(model, data):
             tests += check_claims(chains, claims, "NUTS: ")
         elif simulate:
@@ -121,7 +122,7 @@ class Examination:
         seed = seeds.derived(self.seed, "reference")
         return nuts.sample(model or self.model, (data,), seed, DEFAULT.updated(self.sampler))
 
-    def _simulation(self, data: Experiment) -> tuple[Check | Agreement, ...]:
+    def _simulation(self, data: Experiment) -> tuple[Row, ...]:
         tuning = {x: y for x, y in (self.sampler or {}).items() if x not in ("chains", "draws")}
         try:
             found = sbc.check_sampler(

@@ -28,9 +28,9 @@ from calsolve.inference.validation.scenarios import LEAST_EXAMPLES, SCENARIOS
 from calsolve.inference.validation.trust import Trust
 from calsolve.inference.validation.verdict import (
     FALSE_ALARM,
-    Agreement,
     Check,
     NotApplicable,
+    Row,
     Verdict,
     share_false_alarm,
 )
@@ -311,7 +311,7 @@ def _ours(name: str, subject: Examination, projection: Projection, result: Valid
     """The checks on a derivation, and then those on the intervals that it gives."""
     kind, verdict = subject.plan.kind.name, Verdict((), NO_SAMPLER)
     method, k, seed, sampler = subject.method, subject.k, subject.seed, subject.sampler
-    tests: list[Check | Agreement] = []
+    tests: list[Row] = []
     if kind in BOUNDS:
         return replace(verdict, checks=tuple(BOUNDS[kind](method, seed)))
     if kind in CASES:
