@@ -63,7 +63,7 @@ def _plot_faults(rows: list[Exact]) -> Figure:
             if np.any(alone := difference == end):
                 style = {"color": BLUE, "alpha": 0.2, "label": f"only the {who} has mass"}
                 ax.fill_between(values, 0, 1, alone, transform=ax.get_xaxis_transform(), **style)
-        ax.set(xlabel=label, ylabel="log model − log claim, less its median")
+        ax.set(xlabel=label, ylabel="log model − log claim, centred")
         ax.locator_params(axis="x", nbins=5)
         ax.legend(frameon=False)
     return figure
