@@ -104,8 +104,14 @@ class Solved:
 
     @property
     def correction(self) -> Values:
-        """x̃ − x₀."""
-        return self.run.x if self.x0 is None else self.run.x - self.x0
+        """x̃ − x₀, without the part of x₀ that lies in the null space."""
+        return self.run.x if self.x0 is None else self.run.x - self.method.matrix.project(self.x0)
+
+    @property
+    def first_residual(self) -> Values:
+        """b − Ax₀."""
+        matrix = self.method.matrix
+        return self.b if self.x0 is None else self.b - matrix.times(matrix.project(self.x0))
 
     @property
     def features(self) -> dict[str, Values]:
@@ -130,8 +136,7 @@ class Solved:
         """The last projection made on a single right-hand side, if it left any error."""
         if not (self.method.solver.is_projection and 0 < self.m < self.method.matrix.rank):
             return None
-        r = self.b if self.x0 is None else self.b - self.method.matrix.times(self.x0)
-        return self.method.projection(r, int(self.steps))
+        return self.method.projection(self.first_residual, int(self.steps))
 
     @cached_property
     def at_rounding_level(self) -> Values:

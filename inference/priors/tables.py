@@ -125,10 +125,7 @@ def _projections(solved: Solved) -> Iterator[Projection]:
             f"{steps} steps of {method.solver.name} with n = {n} are not one. Take fewer steps of "
             "'cg' or 'gmres', or model data.log_error."
         )
-    start = solved.b
-    if solved.x0 is not None:
-        start = start - method.matrix.times(method.matrix.project(solved.x0))
-    return (method.projection(r, steps) for r in start.reshape(n, -1).T)
+    return (method.projection(r, steps) for r in solved.first_residual.reshape(n, -1).T)
 
 
 def _bases(solved: Solved, seed: Seed) -> list[Values]:

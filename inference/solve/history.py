@@ -62,7 +62,7 @@ def _iterates(solved: Solved, steps: Values) -> Values:
     """One column's iterate after each of ``steps``, in rows, by running each segment again."""
     matrix, end = solved.method.matrix, solved.run
     x0 = 0 * solved.b if solved.x0 is None else matrix.project(solved.x0)
-    segments = [(0, x0, solved.b - matrix.times(x0))]
+    segments = [(0, x0, solved.first_residual)]
     if end.restarts:
         segments += zip(*end.restarts, strict=True)
     lasts = [first for first, _, _ in segments[1:]] + [end.steps]

@@ -207,3 +207,12 @@ def test_an_indefinite_matrix_gets_advice_that_can_be_followed(name, rng):
     post = solve(A - 0.7 * sp.eye_array(N), rng.standard_normal(N), calibration=name)
     assert "Leave out calibration" in post.notes[0]
     assert "did not settle" not in str(post.notes)
+
+
+def test_the_null_part_of_a_start_changes_no_interval(rng):
+    L = (A - sp.diags_array(A.sum(axis=1))).tocsr()
+    x, x0 = rng.standard_normal((2, N))
+    options = {"steps": 4, "calibration": "joint_scale", "nullspace": np.ones(N)}
+    plain, shifted = (solve(L, L @ x, x0=x0 + shift, **options) for shift in (0, 100))
+    close(shifted.error_interval(), plain.error_interval())
+    close(shifted.std, plain.std)
