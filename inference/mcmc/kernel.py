@@ -115,8 +115,8 @@ class Kernel:
             return starts.Pilot(*map(np.asarray, chain(start, starts.PATIENCE, budget)[0]))
 
         def noisy(point: Values) -> bool:
-            is_far = np.abs(point).max() > starts.NEAR
-            return bool(is_far and self._is_noise(arrays, point, self._real))
+            suspects = starts.suspects(point, self._real)
+            return any(self._is_noise(arrays, x, self._real) for x in suspects)
 
         def search(bounds: Values) -> Values:
             return np.asarray(self._search(arrays, origin, self._scalars, bounds))

@@ -62,6 +62,18 @@ def search(potential: Callable[[Array], Array], start: Array, axes: Array) -> Ar
     return lax.scan(move, start, lines)[0]
 
 
+def suspects(point: Values, real: Values) -> list[Values]:
+    """Where to look for noise before trusting ``point``: there, and on the way there.
+
+    Terms that have cancelled exactly leave a smooth but false density. It lies beyond a band of
+    noise, where the logarithms are near that of 1/eps, which is 36.
+    """
+    if np.abs(point).max() <= NEAR:
+        return []
+    passed = [size for size in (32, 34, 36) if (~real & (np.abs(point) > size)).any()]
+    return [point, *(np.where(real, point, np.clip(point, -size, size)) for size in passed)]
+
+
 def is_noise(potential: Callable[[Array], tuple[Array, Array]], point: Array, real: Array) -> Array:
     """Whether the potential near ``point`` changes otherwise than its gradient says.
 

@@ -27,6 +27,17 @@ def test_no_chain_starts_at_a_mode_that_rounding_made(rng):
         assert np.abs(np.log(latent["width"] / scale)).max() < 1.5
 
 
+def test_a_smooth_false_density_beyond_the_noise_is_not_trusted():
+    """At a size of exp(42), adding the counts changes nothing, and the likelihood cancels."""
+
+    def model(_):
+        size = numpyro.sample("size", dist.Pareto(1, 1.5))
+        numpyro.sample("y", dist.BetaBinomial(size, size, 20), obs=np.arange(40) % 10 + 5)
+
+    sampler = nuts.Sampler(model, Settings(**SHORT, max_tree_depth=5))
+    assert all(sampler(0, seed).latent["size"].max() < 1e9 for seed in range(6))
+
+
 def test_fit_holds_a_param_and_says_so():
     """The posterior is N(1, 0.8), so 0.45 is five standard errors at an effective size of 100."""
 
