@@ -1,5 +1,7 @@
 """Models as NumPyro's users write them: with latent degrees of freedom, params and masks."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -7,7 +9,7 @@ import pytest
 
 import calsolve
 from calsolve.inference.core.sampler import Settings
-from calsolve.inference.mcmc import nuts
+from calsolve.inference.mcmc import nuts, starts
 
 SHORT = {"draws": 300, "warmup": 200}
 
@@ -30,12 +32,15 @@ def test_no_chain_starts_at_a_mode_that_rounding_made(rng):
 def test_a_smooth_false_density_beyond_the_noise_is_not_trusted():
     """At a size of exp(42), adding the counts changes nothing, and the likelihood cancels."""
 
-    def model(_):
-        size = numpyro.sample("size", dist.Pareto(1, 1.5))
-        numpyro.sample("y", dist.BetaBinomial(size, size, 20), obs=np.arange(40) % 10 + 5)
+    def potential(point):
+        mean, size = jax.nn.sigmoid(point[0]), jnp.exp(point[1])
+        law = dist.BetaBinomial(mean * size, (1 - mean) * size, 20)
+        return -law.log_prob(np.arange(40) % 11 + 3).sum()
 
-    sampler = nuts.Sampler(model, Settings(**SHORT, max_tree_depth=5))
-    assert all(sampler(0, seed).latent["size"].max() < 1e9 for seed in range(6))
+    real = np.zeros(2, bool)
+    is_noise = jax.jit(lambda x: starts.is_noise(jax.value_and_grad(potential), x, real))
+    for log_size, expected in (2.0, False), (20.0, False), (42.3, True), (50.0, True), (80.0, True):
+        assert any(map(is_noise, starts.suspects(np.array([1.7, log_size]), real))) == expected
 
 
 def test_fit_holds_a_param_and_says_so():
