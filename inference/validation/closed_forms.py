@@ -18,10 +18,12 @@ from calsolve.inference.priors.kept_probes import kept_probes
 from calsolve.inference.priors.lookahead import Lookahead
 from calsolve.inference.priors.plan import BuiltIn, Plan, prior
 from calsolve.inference.priors.probes import Probes
+from calsolve.inference.priors.regression import Regression
 from calsolve.inference.validation import trees
 from calsolve.inference.validation.density_ratio import Exact, ExactCheck, check_exactly
 from calsolve.inference.validation.intervals import PROPER
 from calsolve.inference.validation.levels import tiny_projection
+from calsolve.inference.validation.scenarios import SCENARIOS
 from calsolve.inference.validation.verdict import NotApplicable, Verdict
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.projection import Projection
@@ -119,6 +121,8 @@ def check_ours(plan: Plan, method: Method, projection: Projection, k: int, seed:
             raise NotApplicable("The probes need the transpose of A, and this operator has none.")
         if problem := kept_probes(method, Options(seed=seed)).problem:
             raise NotApplicable(problem)
+    if kind is Regression:
+        SCENARIOS[kind.name](projection, k)  # which refuses an A that leaves nothing to regress
     least_k = getattr(kind, "least_k", 1)
     # A fixed projection leaves an error on any matrix, but only CG has next steps.
     solver = method if kind is Lookahead else projection

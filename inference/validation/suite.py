@@ -55,9 +55,11 @@ class Validation:
             DataTrees behind them.
         findings: For each prior, the paper's tests for ``method``. A misfit here is a fact about
             Krylov methods, and does not fail the validation.
-        skipped: For each prior that does not apply, or had a check left out, the reason.
+        skipped: For each prior that does not apply, or had a check left out, the reason. It names
+            each site, or dependence, that the exact check did not cover.
         trust: For each prior, how often its 90% intervals held in real solves by ``method``:
             ``rough`` and ``smooth`` for two kinds of solution, and an ``answer`` in words.
+            A prior whose closed form is wrong has none.
     """
 
     n: int
@@ -154,7 +156,10 @@ class Validation:
                     gap, limit = figure(row["distance"]), figure(row["tolerance"])
                     failure = f"FAILED {row['check']}: gap {gap}, limit {limit}."
                     lines.append(_indented(f"{failure} {row['fault'] or ''}"))
-        lines += [f"{prior}: skipped. {reason}" for prior, reason in self.skipped.items()]
+        for prior, reason in self.skipped.items():
+            lines.append(
+                textwrap.fill(f"Left out for {prior}: {reason}", 100, subsequent_indent="  ")
+            )
         lines.append("Each check sees a fault only if it is larger than that check's limit.")
         lines.append("PASSED." if self.passed else "FAILED.")
         if any(row["result"] == "misfit" for row in rows):
