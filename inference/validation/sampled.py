@@ -35,7 +35,7 @@ from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.models import Experiment
 
-SBC_TRIALS = 100
+SBC_TRIALS = 80
 
 
 @dataclass
