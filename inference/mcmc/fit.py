@@ -19,6 +19,7 @@ from calsolve.inference.mcmc.axes import DIMS, VECTORS, name_plates, tree_name, 
 from calsolve.inference.mcmc.nuts import Chains
 from calsolve.inference.mcmc.sites import Model, Sites
 from calsolve.inference.seeds import Seed
+from calsolve.linalg import checks
 
 PREDICTIVE_VALUES = 2**22
 """The most numbers kept in ``posterior_predictive``. Beyond it, draws are thinned."""
@@ -70,7 +71,16 @@ def fit(
         dense_mass: Learn the correlations of the latent sites, which helps if they are strong.
     """
     settings = Settings(chains, draws, warmup, target_accept, max_tree_depth, dense_mass)
-    return to_tree(model, args, nuts.sample(model, args, seed, settings.updated(None)), seed, dims)
+    settings = settings.updated(None)
+    terms = settings.chains * settings.draws * sites.abstractly(lambda: _terms(model, args))
+    checks.require_memory(terms, "Keeping the log likelihood", "Ask for fewer draws or chains.")
+    return to_tree(model, args, nuts.sample(model, args, seed, settings), seed, dims)
+
+
+def _terms(model: Model, args: Sequence[Any]) -> int:
+    """How many terms the log likelihood has."""
+    observed = (site for site in sites.trace(model, *args).values() if site["is_observed"])
+    return sum(sites.log_density(site).size for site in observed)
 
 
 def log_prior(model: Model, args: Sequence[Any], latent: Sites) -> Sites:
