@@ -16,7 +16,7 @@ PYTEST := OPENBLAS_NUM_THREADS=$(BLAS_THREADS) $(BIN)/pytest -n auto --maxproces
 .PHONY: demo docs test test-petsc test-slow test-torch lint
 
 demo: $(READY)
-	$(BIN)/calsolve validate --priors null_scale,joint_scale,energy,probes
+	$(BIN)/calsolve validate --priors null_scale,joint_scale,energy,spectral,probes
 
 test: $(READY)
 	$(PYTEST) -m "not slow"

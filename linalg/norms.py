@@ -33,3 +33,10 @@ class Norm(Node):
         if self.name != "outputs":
             return energy_norm(x, image)
         return norm(xp.concatenate([image.real, image.imag]) if is_complex(image) else image)
+
+    def gram(self, X: Values) -> Values:
+        """The matrix G of inner products of the real columns of X, so that ‖Xc‖² = cᵀGc."""
+        if self.name == "energy":
+            Tally.add(X.shape[1])
+        image = X if self.operator is None else product(self.operator, X)
+        return ((image.conj() if self.name == "outputs" else X).T @ image).real

@@ -14,6 +14,7 @@ from calsolve.models.probes import probes
 from calsolve.models.regression import regression
 from calsolve.models.scale import inverse_gamma
 from calsolve.models.solution import Solution
+from calsolve.models.spectral import spectral
 from calsolve.models.sum_of_squares import sum_of_squares
 
 __all__ = [
@@ -35,5 +36,6 @@ __all__ = [
     "null_scale",
     "probes",
     "regression",
+    "spectral",
     "sum_of_squares",
 ]

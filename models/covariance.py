@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import overload
+from typing import Any, ClassVar, NamedTuple, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +10,15 @@ from jax import Array
 
 from calsolve.linalg import checks
 from calsolve.linalg.batch import Batch, signature
-from calsolve.linalg.operators.base import Composition, Dense, Operator, TriangularInverse
+from calsolve.linalg.operators.base import Composition, Dense, Diagonal, Operator, TriangularInverse
 from calsolve.linalg.operators.compiling import multiply
+from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.projection import OrthogonalProjector, Projection
 from calsolve.linalg.pytree import Node, static
 from calsolve.linalg.roots import inverse_root
-from calsolve.linalg.tracing import is_traced, on_host, xp
+from calsolve.linalg.tracing import confirmed, is_traced, on_host, refuted, xp
 from calsolve.linalg.types import ArrayLike
-from calsolve.linalg.vectors import EPS, Numbers, Values, norm, orthonormalise
+from calsolve.linalg.vectors import EPS, Mask, Numbers, Values, along_rows, norm, orthonormalise
 from calsolve.models.weights import Weights
 
 
@@ -34,6 +35,9 @@ class Covariance(Node):
         log_pdet: The log of the product of the nonzero eigenvalues.
         rank: The number of those eigenvalues.
     """
+
+    has_fixed_basis: ClassVar[bool] = False
+    """Whether it measures concrete vectors in NumPy, even if its eigenvalues are traced."""
 
     root: Operator
     precision: Operator | None
@@ -59,7 +63,7 @@ class Covariance(Node):
         _require_noise(noise, self.shape[1])
         return _on_last_axis(self.root, noise)
 
-    def project(self, x: Values) -> Array:
+    def project(self, x: Values) -> Values:
         """The part of ``x`` in Range(Ψ)."""
         return _on_last_axis(self.projector, x)
 
@@ -111,18 +115,46 @@ class Covariance(Node):
     def explicit(Y: ArrayLike, G: ArrayLike | None = None) -> "Covariance":
         """Y G Yᵀ for Y shaped (n, p) and a positive semidefinite G, which defaults to I.
 
-        If either depends on a latent site, the product must have rank p.
+        If either depends on a latent site, the product must have rank p. A diagonal G is given as
+        a vector, and with a fixed Y a change in it factorises nothing.
         """
         Y = checks.real_array("Y", Y)
         if Y.ndim != 2:
             raise ValueError(f"Y must have shape (n, p), but its shape is {Y.shape}.")
-        factor = (
-            Y
-            if G is None
-            else Y
-            @ on_host(multiply(root := Weights.of(G, Y.shape[1]).root, np.eye(root.shape[1])))
-        )
+        factor = Y
+        if G is not None:
+            weights = Weights.of(G, Y.shape[1])
+            if isinstance(weights.root, Diagonal) and (basis := _Basis.of(Y)):
+                return _InBasis.of(basis, weights.root.entries**2, None)
+            factor = Y @ on_host(multiply(weights.root, np.eye(weights.root.shape[1])))
         return _full_rank(factor) if is_traced(factor) else _low_rank(factor, 0.0)
+
+    @staticmethod
+    def spectral(U: ArrayLike, variances: ArrayLike, rest: ArrayLike | None = None) -> "Covariance":
+        """U diag(variances) Uᵀ + rest (I − UUᵀ), for U shaped (n, p) with orthonormal columns.
+
+        Args:
+            U: Such as the ``eigenvectors`` of an experiment.
+            variances: p positive numbers, which may depend on latent sites.
+            rest: One positive number, or ``None`` for no variance outside the span of U.
+        """
+        U, variances = checks.real_array("U", U), checks.real_array("variances", variances)
+        if U.ndim != 2 or variances.shape != U.shape[1:]:
+            raise ValueError(
+                f"U must have shape (n, p) and variances shape (p,), but they have {U.shape} and "
+                f"{variances.shape}. Give a scale for each solve to SubspaceNormal, as its s."
+            )
+        if refuted(_is_orthonormal(U)):
+            raise ValueError("U must have orthonormal columns. Else use Covariance.explicit.")
+        if rest is not None:
+            rest = checks.real_array("rest", rest)
+            if rest.size != 1:
+                raise ValueError(f"rest must be one number, but its shape is {rest.shape}.")
+        if refuted(variances > 0) or refuted(rest is None or rest >= 0):
+            raise ValueError("variances and rest must be positive. For a zero, drop its column.")
+        if rest is None or len(U) == U.shape[1] or refuted(rest != 0):
+            return _InBasis.of(_Basis(U, U, U, 0.0), variances, None)
+        return _InBasis.of(_Basis(U, U, U, 0.0), variances, rest.reshape(()))
 
     @staticmethod
     def a_orthogonal(projection: Projection) -> "Covariance":
@@ -155,11 +187,108 @@ class Covariance(Node):
         return function(self, weights)
 
 
+class _Basis(NamedTuple):
+    """Independent columns Y, their ``dual`` with dualᵀY = I, an orthonormal Q, and log det YᵀY."""
+
+    Y: Values
+    dual: Values
+    Q: Values
+    log_det: Numbers
+
+    @staticmethod
+    def of(Y: Values) -> "_Basis | None":
+        """That of Y, or ``None`` if its columns are known to be dependent."""
+        if Y.shape[1] > len(Y):
+            return None
+        if confirmed(_is_orthonormal(Y)):
+            return _Basis(Y, Y, Y, 0.0)
+        linalg: Any = jnp.linalg if is_traced(Y) else np.linalg
+        Q, R = linalg.qr(Y)
+        pivots = xp.abs(xp.diag(R))
+        if refuted(pivots > 8 * len(Y) * EPS * pivots.max()):
+            return None
+        return _Basis(Y, linalg.solve(R, Q.T).T, Q, 2 * xp.log(pivots).sum())
+
+
+class _InBasis(Covariance):
+    """Y diag(variances) Yᵀ, and for an orthonormal Y perhaps ``rest`` times I − YYᵀ besides.
+
+    The coordinates of data in Y are found in NumPy, so a sampler's step never touches Y.
+    """
+
+    has_fixed_basis: ClassVar[bool] = True
+
+    dual: Values
+    Q: Values
+    variances: Values
+    rest: Values | None
+
+    @staticmethod
+    def of(basis: _Basis, variances: Values, rest: Values | None) -> "_InBasis":
+        (n, p), (Y, dual, Q, log_det) = basis.Y.shape, basis
+        log_pdet = log_det + xp.log(variances).sum()
+        identity = Diagonal(np.ones(n))
+        if rest is not None:
+            root = _Stretch(Y, xp.sqrt(variances), xp.sqrt(rest))
+            precision = _Stretch(Y, 1 / variances, 1 / rest)
+            log_pdet = log_pdet + (n - p) * xp.log(rest)
+            return _InBasis(root, precision, identity, log_pdet, n, dual, Q, variances, rest)
+        return _InBasis(
+            Composition(Dense(Y), Diagonal(xp.sqrt(variances))),
+            Composition(Dense(dual), Composition(Diagonal(1 / variances), Dense(dual.T))),
+            identity if p == n else Composition(Dense(Q), Dense(Q.T)),
+            log_pdet,
+            p,
+            dual,
+            Q,
+            variances,
+            None,
+        )
+
+    def project(self, x: Values) -> Values:
+        return x if self.rank == len(self.Q) else x @ self.Q @ self.Q.T
+
+    def quadratic(self, x: Values) -> Values:
+        coordinates = x @ self.dual
+        total = coordinates**2 @ (1 / self.variances)
+        if self.rest is None:
+            return total
+        return total + ((x - coordinates @ self.dual.T) ** 2).sum(-1) / self.rest
+
+
+class _Stretch(Operator):
+    """U diag(inside) Uᵀ + outside (I − UUᵀ), for orthonormal U."""
+
+    U: Values
+    inside: Values
+    outside: Values
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.U), len(self.U)
+
+    def apply(self, x: Values) -> Values:
+        coordinates = self.U.T @ x
+        along = self.U @ (along_rows(self.inside, coordinates) * coordinates)
+        return along + self.outside * (x - self.U @ coordinates)
+
+    @property
+    def T(self) -> Operator:
+        return self
+
+
+def _is_orthonormal(U: Values) -> Mask:
+    u = fixed_vector(U.shape[1], 1)
+    return norm(U.T @ (U @ u) - u) <= 1e-9 * norm(u)
+
+
 class Stacked(Node):
     """A batch of covariances, along the last axis but one, with the methods of one.
 
     Each group is a run of covariances of one structure, so that a model compiles once for all.
     """
+
+    has_fixed_basis: ClassVar[bool] = False
 
     groups: tuple[Batch[Covariance], ...]
 

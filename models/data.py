@@ -91,6 +91,36 @@ class Experiment(Node):
         """The five steps that CG would take next, shaped (count, 5, n)."""
         return self._array("next_steps")
 
+    @property
+    def b(self) -> Values:
+        """The right-hand sides, shaped (count, n)."""
+        return self._array("b")
+
+    @property
+    def x0(self) -> Values:
+        """The starting guesses, shaped (count, n)."""
+        return self._array("x0")
+
+    @property
+    def residual(self) -> Values:
+        """b − Ax̃, shaped (count, n)."""
+        return self._array("residual")
+
+    @property
+    def ritz_values(self) -> Values:
+        """The eigenvalues of VᵀAV for a symmetric A, ascending, shaped (count, m)."""
+        return self._array("ritz_values")
+
+    @property
+    def eigenvalues(self) -> Values:
+        """Those p eigenvalues of a symmetric A that are nearest 0, ascending. ``modes`` sets p."""
+        return self._array("eigenvalues")
+
+    @property
+    def eigenvectors(self) -> Values:
+        """Their orthonormal eigenvectors, shaped (n, p). All solves share them."""
+        return self._array("eigenvectors")
+
     def unobserved(self) -> Self:
         """The same solves with their errors unknown, as ``numpyro.infer.Predictive`` needs them."""
         return self.replace(log_error=None, error=None)

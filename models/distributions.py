@@ -25,10 +25,10 @@ class Subspace(constraints.Constraint):  # type: ignore[misc]
     def __init__(self, covariance: Covariance | Stacked, loc: Values) -> None:
         self.covariance, self.loc = covariance, loc
 
-    def __call__(self, x: Values) -> Array:
+    def __call__(self, x: Values) -> Values:
         offset = x - self.loc
-        outside = jnp.abs(offset - self.covariance.project(offset)).max(-1)
-        return outside <= 1e-6 * jnp.abs(offset).max(-1) + 64 * EPS * jnp.abs(self.loc).max(-1)
+        outside = xp.abs(offset - self.covariance.project(offset)).max(-1)
+        return outside <= 1e-6 * xp.abs(offset).max(-1) + 64 * EPS * xp.abs(self.loc).max(-1)
 
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.broadcast_to(self.loc, jnp.shape(prototype))
@@ -45,9 +45,11 @@ def _no_coordinates(constraint: Subspace) -> NoReturn:
     )
 
 
-@compiled
-def _measure(covariance: Covariance | Stacked, loc: Values, x: Values) -> tuple[Values, Array]:
+def _measure(covariance: Covariance | Stacked, loc: Values, x: Values) -> tuple[Values, Values]:
     return covariance.quadratic(x - loc), Subspace(covariance, loc)(x)
+
+
+_compiled_measure = compiled(_measure)
 
 
 def _log_student(z: Values, df: Numbers, q: Numbers) -> Array:
@@ -113,7 +115,8 @@ class _OnSubspace(Distribution):  # type: ignore[misc]
                 f"{self.event_shape[0]} long: one vector per row."
             )
         # Where only s is latent, this is computed once, and not in every step of a sampler.
-        quadratic, inside = _measure(self.covariance, self.loc, value)
+        measure = _measure if self.covariance.has_fixed_basis else _compiled_measure
+        quadratic, inside = measure(self.covariance, self.loc, value)
         z = quadratic / self.s
         log_volume = (self.covariance.rank * jnp.log(self.s) + self.covariance.log_pdet) / 2
         return jnp.where(inside, self._log_kernel(z) - log_volume, -jnp.inf)

@@ -102,6 +102,7 @@ SOLVER = _all_of(
     click.option("--alpha", type=float, default=0.0, help="Shape of the prior on the scale."),
     click.option("--beta", type=float, default=0.0, help="Scale of the prior on the scale."),
     click.option("--point", type=click.Choice(["mean", "mode"]), help="Fix the scale at this."),
+    click.option("--modes", type=int, help="For 'spectral': how many eigenvectors are kept."),
     click.option("--probe-steps", "--probe_steps", type=int, help="The step budget per probe."),
 )
 KEPT = ("preconditioner", "nullspace", "solutions", "norm", "outputs")

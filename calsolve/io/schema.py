@@ -51,6 +51,7 @@ _OWN = {
     "null_scale": f"{_EXAMPLES} q alpha beta point",
     "joint_scale": "alpha beta point scale_prior sampler",
     "energy": f"{_EXAMPLES} q alpha beta point",
+    "spectral": f"{_EXAMPLES} eigenvalues eigenvectors eigensolver sizes rest alpha beta",
     "lookahead": "",
     "log_scale": _EXAMPLES,
     "effective_dof": f"{_EXAMPLES} dof",
@@ -116,6 +117,8 @@ def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]
         fields = {**fields, "residual_norm": None}
     if version < 4 and record in (*_OWN, "model", "none"):
         fields = {**fields, "scope": _scope_in(record, fields)}
+    if version < 4 and record == "model":
+        fields = {**fields, "data_shape": [*fields["data_shape"], None]}
     if version < 4 and record == "run":
         fields = {**fields, "restarts": None}
     if version < 4 and record == "error_bar":

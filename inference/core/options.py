@@ -45,6 +45,7 @@ class PriorOptions(TypedDict, total=False):
     lambda_min: float | None
     features: FeatureFunction | None
     sampler: SamplerOptions | None
+    modes: int | None
 
 
 class Options(NamedTuple):
@@ -70,6 +71,7 @@ class Options(NamedTuple):
     lambda_min: float | None = None
     features: FeatureFunction | None = None
     sampler: SamplerOptions | None = None
+    modes: int | None = None
     seed: Seed = 0
     norm: NormSpec = EUCLIDEAN
     model: Prior | None = None
@@ -106,6 +108,7 @@ class Options(NamedTuple):
         return raw._replace(
             sampler={name: settings[name] for name in raw.sampler} if raw.sampler else None,
             k=None if raw.k is None else checks.integer("k", raw.k, 1),
+            modes=None if raw.modes is None else checks.integer("modes", raw.modes, 1),
             lambda_min=None if raw.lambda_min is None else float(raw.lambda_min),
             seed=seeds.canonical(seed),
             alpha=checks.non_negative("alpha", raw.alpha),

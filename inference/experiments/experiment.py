@@ -10,7 +10,6 @@ from calsolve.inference.priors import tables
 from calsolve.inference.priors.fitted import Fitted
 from calsolve.inference.priors.plan import served_norm
 from calsolve.inference.seeds import Seed
-from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, NormLike, PreconditionerLike
@@ -34,6 +33,7 @@ def experiment(
     features: FeatureFunction | None = None,
     norm: NormLike | None = None,
     outputs: MatrixLike | None = None,
+    modes: int | None = None,
 ) -> Experiment:
     """Run k truncated solves whose solutions are known, and return them as a model's data.
 
@@ -52,15 +52,13 @@ def experiment(
     """
     spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
     n = size_from(n, A, spec, x0, getattr(solutions, "T", None))
-    given: PriorOptions = {"k": k, "solutions": solutions, "features": features}
+    given: PriorOptions = {"k": k, "solutions": solutions, "features": features, "modes": modes}
     measure = served_norm(Fitted, NormSpec.read(norm, outputs, n, A))
     options = Options.of(given, seed, norm=measure, x0=x0, A=A)
     if not spec.has_length:
         raise ValueError("An experiment consists of truncated solves. Pass their number of steps.")
     if isinstance(A, Family):
-        return tables.of_examples(family.examples(A, spec, options, Method.observed), options.seed)
-    matrix = spec.matrix(A, n)
-    if x0 is not None:
-        checks.vectors("x0", x0, matrix.n)
-    examples = Examples.of(spec.bind(matrix).observed(), options, Fitted.default_k)
-    return tables.of_examples(examples, options.seed)
+        examples = family.examples(A, spec, options, Method.observed)
+    else:
+        examples = Examples.of(spec.bind(spec.matrix(A, n)).observed(), options, Fitted.default_k)
+    return tables.of_examples(examples, options.seed, modes=options.modes)

@@ -21,16 +21,29 @@ from calsolve.models import Covariance, Experiment
 from calsolve.models.data import Parts
 
 
+def shape_of(data: Experiment) -> list[Any]:
+    """n, m, the names of the features, and the number of modes if a model has asked for those."""
+    has_modes = {"eigenvalues", "eigenvectors"} & set(data._used())
+    return [data.n, data.m, list(data.feature_names), len(data.eigenvalues) if has_modes else None]
+
+
 def made_up_solve(shape: list[Any]) -> Experiment:
-    """One fixed solve with this n, m and feature names, which needs no matrix."""
+    """One fixed solve of this :func:`shape_of`, which needs no matrix."""
     n, m, names = shape[0] or shape[1] + 2, shape[1], tuple(shape[2])
     error = np.where(np.arange(n) < m, 0.0, fixed_vector(n, 1)) if m < n else fixed_vector(n, 1)
 
     def build(name: str) -> object:
+        if name in ("eigenvalues", "eigenvectors"):
+            modes = shape[3] or 1
+            return np.arange(1.0, modes + 1) if name == "eigenvalues" else np.eye(n, modes)
         V = np.eye(n, m)
         P2 = OrthogonalProjector(Dense(V))
         steps = np.tile(error, (1, 5, 1))
         others = {
+            "b": fixed_vector(n, 4)[None],
+            "x0": fixed_vector(n, 5)[None],
+            "residual": fixed_vector(n, 6)[None],
+            "ritz_values": np.arange(1.0, m + 1)[None],
             "V": V[None],
             "coefficients": np.ones((1, m)),
             "readings": np.ones((1, 8)),
@@ -77,9 +90,10 @@ def reads_solve(model: Prior, samples: Sites, shape: list[Any]) -> bool:
 
     shown = {name: getattr(data, name) for name in ("features", "residual_norm", "mean")}
     try:
-        return any(eval_provenance(densities, **shown))
+        is_read = any(eval_provenance(densities, **shown))
     except Exception:  # the model may call NumPy on its data, or rely on more than their shape
         return True
+    return is_read or bool({"b", "residual", "ritz_values"} & set(data._used()))
 
 
 def param_notes(model: Prior, shape: list[Any]) -> tuple[str, ...]:

@@ -52,8 +52,12 @@ def log_error(
 
 
 def closed_form(model: Prior, data: Experiment) -> Claim | None:
-    """What a model's ``closed_form`` attribute claims of its posterior, if anything."""
-    claim = Claim.of(getattr(model, "closed_form", {}), (data,))
+    """What a model's ``closed_form`` attribute claims of its posterior, if anything.
+
+    Those of our priors that have several sites state their joint law in ``closed_form_guide``.
+    """
+    guide = getattr(model, "closed_form_guide", None)
+    claim = Claim.of(guide or getattr(model, "closed_form", {}), (data,))
     return claim if claim.laws else None
 
 

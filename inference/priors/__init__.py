@@ -12,12 +12,14 @@ from calsolve.inference.priors.probes import Probes
 from calsolve.inference.priors.radau import Radau
 from calsolve.inference.priors.rank import Rank
 from calsolve.inference.priors.regression import Regression
+from calsolve.inference.priors.spectral import Spectral
 
 CALIBRATIONS: dict[str, type[Calibration]] = {
     "probes": Probes,
     "null_scale": NullScale,
     "joint_scale": JointScale,
     "energy": Energy,
+    "spectral": Spectral,
     "lookahead": Lookahead,
     "log_scale": LogScale,
     "effective_dof": EffectiveDof,

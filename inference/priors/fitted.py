@@ -35,14 +35,14 @@ def name_of(model: Prior) -> str:
 class Fitted(FromFeatures):
     """``samples`` holds the posterior draws of the latent sites that all solves share.
 
-    ``shape`` holds n, m and the names of the features, and ``checksum`` the model's density on
+    ``shape`` holds the sizes of its data and their names, and ``checksum`` the model's density on
     made-up data of that shape. By those a saved calibration knows its model, which it does not
     hold.
     """
 
     name: str = "model"
     assumption: ClassVar[str] = f"the model is right, and {FromFeatures.assumption}"
-    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "features")
+    accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "features", "modes")
     needs_sampler: ClassVar[bool] = True
 
     function: Prior | None = None
@@ -64,10 +64,11 @@ class Fitted(FromFeatures):
         require_concrete(
             rows, "NUTS cannot run inside jit, vmap or grad. Call calibrate beforehand."
         )
-        data, samples = tables.of_examples(examples, options.seed, rows), {}
+        data = tables.of_examples(examples, options.seed, rows, options.modes)
+        samples = {}
         layout = Layout.of(model, data)
         if layout.target == "error" and options.norm.name != "euclidean":
-            data = tables.in_euclidean_norm(examples, options.seed, rows)
+            data = tables.in_euclidean_norm(examples, options.seed, rows, options.modes)
         if layout.target in peeking_sites(model, data):
             fields["problem"] = f"No error bar. {describe_peek([layout.target])}"
         if layout.shared and not fields["problem"]:
@@ -76,7 +77,7 @@ class Fitted(FromFeatures):
             if complaint := prediction.complaint(name_of(model), chains):
                 fields["problem"] = f"No error bar. {complaint}"
             samples = sites.flat(prediction.shared(layout, chains))
-        shape = [data.n, data.m, list(data.feature_names)]
+        shape = made_up.shape_of(data)
         reads_solve = samples and made_up.reads_solve(model, samples, shape)
         learnt = cls(
             **fields,

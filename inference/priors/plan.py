@@ -130,7 +130,7 @@ class BuiltIn:
         return self.kind.closed_form(data, self.options)
 
     @property
-    def guide(self) -> Prior | None:
+    def closed_form_guide(self) -> Prior | None:
         """The joint posterior as a NumPyro guide, if ``closed_form`` cannot state all of it."""
         if self.kind.guide is Calibration.guide or self.options.scale_prior is not None:
             return None

@@ -52,14 +52,16 @@ class Predictor:
 
     Args:
         samples: Posterior draws of the sites outside the plate.
-        shape: n, m and the names of the features. n is ``None`` if it varies.
+        shape: As ``made_up.shape_of`` gives it. n is ``None`` if it varies.
         norm: The name of the norm. A model of log ‖e‖ has learnt it from its data.
     """
 
     def __init__(
         self, model: Prior, samples: Sites, seed: Seed, shape: list[Any], norm: str
     ) -> None:
-        self._seed, self._varied = seed, shape[0] is None
+        self._seed = seed
+        self._varied = shape[0] is None
+        self._modes = shape[3]
         rows = {name: x[np.arange(COUNT) * len(x) // COUNT] for name, x in samples.items()}
         self._samples: Sites = on_device(rows)
         self._key, self._compiled = seeds.key(seed, "prediction"), dict[Hashable, Any]()
@@ -89,9 +91,8 @@ class Predictor:
     def _inputs(self, solved: Solved) -> tuple[Experiment, Norm | None]:
         """The model's data, and the norm in which to measure the vectors that it draws, if any."""
         seen = replace(solved, norm_spec=EUCLIDEAN) if self._vector else solved
-        return self._trimmed(
-            tables.of_solve(seen, self._seed)
-        ), solved.norm if self._measures else None
+        data = self._trimmed(tables.of_solve(seen, self._seed, self._modes))
+        return data, solved.norm if self._measures else None
 
     def _trimmed(self, data: Experiment) -> Experiment:
         """``data`` as plain arrays, with only the parts that the model uses."""

@@ -80,6 +80,8 @@ def calibrate(
         features: For "regression" or a model of your own: a function from a system's A and b to
             further features, such as the log of a noise level. It is called for every example
             and every later solve. To be used under ``jit``, it must be traceable.
+        modes: For "spectral", or for the ``data.eigenvectors`` of a model of your own: how many of
+            A's lowest eigenvectors are kept. The default is all up to n = 2,000, and then 128.
         sampler: Where NUTS runs: a dict of the options of :func:`fit` that tune it, such as
             ``{"target_accept": 0.95, "draws": 2000}``.
 

@@ -14,6 +14,7 @@ from calsolve.inference.core.spread import Orthogonal, Spread
 from calsolve.inference.priors.bare import Bare
 from calsolve.inference.priors.kept_probes import spare_probes
 from calsolve.inference.priors.probes import Probes
+from calsolve.inference.priors.spectral import Spectral
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.intervals import Intervals, Products
 from calsolve.linalg import checks
@@ -194,9 +195,12 @@ class Posterior(Intervals):
 
     @cached_property
     def _of_components(self) -> "Posterior":
-        """The posterior behind ``std`` and samples. ‖Be‖ says too little of the components of e."""
+        """The posterior behind ``std`` and samples. ‖Be‖ says too little of the components of e.
+
+        "spectral" knows those from its model.
+        """
         own = self.calibration
-        if self.norm != "outputs" or isinstance(own, Bare) or refuted(self._bar.valid):
+        if self.norm != "outputs" or isinstance(own, Bare | Spectral) or refuted(self._bar.valid):
             return self
         solved = replace(self._solved, norm_spec=EUCLIDEAN)
         probes = (isinstance(own, Probes) and own.guard) or spare_probes(solved.method)

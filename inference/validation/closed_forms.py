@@ -12,13 +12,13 @@ from calsolve.inference import seeds
 from calsolve.inference.core.options import Options, Prior
 from calsolve.inference.experiments.experiment import experiment
 from calsolve.inference.mcmc import nuts, prediction, sites
-from calsolve.inference.mcmc.claims import Claim
 from calsolve.inference.mcmc.nuts import NO_SAMPLER
 from calsolve.inference.priors.kept_probes import kept_probes
 from calsolve.inference.priors.lookahead import Lookahead
 from calsolve.inference.priors.plan import BuiltIn, Plan, prior
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.priors.regression import Regression
+from calsolve.inference.priors.spectral import Spectral
 from calsolve.inference.validation import trees
 from calsolve.inference.validation.density_ratio import Exact, ExactCheck, check_exactly
 from calsolve.inference.validation.intervals import PROPER
@@ -39,13 +39,14 @@ class Setting(NamedTuple):
     method: Method | Projection
     k: int
     moved: bool
+    modes: int | None = None
 
     def data(self, seed: int) -> Experiment:
         """The solves, as a model's data."""
         method, A = self.method, self.method.matrix
         x0 = seeds.normal(seed, "start", (A.n,)) if self.moved else None
         if isinstance(method, Projection):
-            return experiment(A, method=method, k=self.k, x0=x0, seed=seed)
+            return experiment(A, method=method, k=self.k, x0=x0, seed=seed, modes=self.modes)
         return experiment(
             A,
             method=method.solver.name,
@@ -121,6 +122,8 @@ def check_ours(plan: Plan, method: Method, projection: Projection, k: int, seed:
             raise NotApplicable("The probes need the transpose of A, and this operator has none.")
         if problem := kept_probes(method, Options(seed=seed)).problem:
             raise NotApplicable(problem)
+    if kind is Spectral and method.matrix.asymmetry:
+        raise NotApplicable(f"It needs a symmetric A, but {method.matrix.asymmetry}.")
     if kind is Regression:
         SCENARIOS[kind.name](projection, k)  # which refuses an A that leaves nothing to regress
     least_k = getattr(kind, "least_k", 1)
@@ -130,7 +133,7 @@ def check_ours(plan: Plan, method: Method, projection: Projection, k: int, seed:
     if plan.options.chosen or "alpha" not in kind.accepts:
         return verdict
     proper = prior(kind.name, alpha=PROPER["alpha"], beta=PROPER["beta"])
-    setting = Setting(tiny_projection(), least_k + 2, True)
+    setting = Setting(tiny_projection(), least_k + 2, True, modes=3)
     found = {str(setting): _check(proper, setting.data(seed), seed)}
     rows = [_worst(row.name, found) for row in found[str(setting)].rows]
     renamed = [row._replace(name=f"{row.name}, α, β > 0") for row in rows]
@@ -145,8 +148,6 @@ def _tiny(method: Method | Projection) -> Method | Projection:
 def _check(model: Prior, data: Experiment, seed: int) -> ExactCheck:
     with trees.quietly():
         claim = prediction.closed_form(model, data)
-        if isinstance(model, BuiltIn) and model.guide:
-            claim = Claim.of(model.guide, (data,))
         if claim is None:
             return ExactCheck((), (), None)
         return check_exactly(model, (data,), claim, seed)

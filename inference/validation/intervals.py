@@ -73,12 +73,15 @@ def coverage(subject: Subject, seed: int) -> Check:
     return Check(f"{len(uniform)} real intervals", np.array(uniform), len(uniform))
 
 
-def against_draws(post: Posterior, model: Prior, draws: Sites, seed: int) -> Check:
+def against_draws(
+    post: Posterior, model: Prior, draws: Sites, seed: int, modes: int | None = None
+) -> Check:
     """One solve's intervals against errors that the model draws whole, one for each of ``draws``.
 
     The intervals rest on draws of their own, which doubles the tolerance.
     """
-    new, norm = tables.of_solve(post._solved, seed), post._solved.norm
+    new = tables.of_solve(post._solved, seed, modes)
+    norm = post._solved.norm
 
     def size(values: Sites, key: Array) -> Values:
         site = prediction.target(model, values, new, key)

@@ -42,7 +42,7 @@ SBC_TRIALS = 80
 class Examination:
     """The checks on one prior, for a method and k examples. ``skipped`` says what was left out.
 
-    ``norm`` is that of real solves, if it is not the prior's own.
+    ``norm`` is that of real solves, if it is not the prior's own. ``modes`` is an option.
     """
 
     prior: str | Prior
@@ -51,6 +51,7 @@ class Examination:
     seed: int
     sampler: SamplerOptions | None = None
     norm: NormSpec | None = None
+    modes: int | None = None
     skipped: list[str] = field(default_factory=list)
 
     @property
@@ -108,6 +109,7 @@ class Examination:
                 k=k,
                 sampler=sampler,
                 norm=self.norm,
+                modes=self.modes,
                 **self._how,
             )
 
@@ -116,7 +118,7 @@ class Examination:
         return {"method": self.method.solver.name, "steps": self.method.steps}
 
     def _experiment(self, k: int) -> Experiment:
-        return experiment(self.method.matrix, k=k, seed=self.seed, **self._how)
+        return experiment(self.method.matrix, k=k, seed=self.seed, modes=self.modes, **self._how)
 
     def _fit(self, data: Experiment, model: Prior | None = None) -> Chains:
         seed = seeds.derived(self.seed, "reference")
@@ -152,11 +154,12 @@ class Examination:
             )
             return []
         draws = self._given_the_solve(post, data, layout) or prediction.shared(layout, chains)
-        return [intervals.against_draws(post, self.model, draws, self.seed), intervals.rising(post)]
+        drawn = intervals.against_draws(post, self.model, draws, self.seed, self.modes)
+        return [drawn, intervals.rising(post)]
 
     def _given_the_solve(self, post: Posterior, data: Experiment, layout: Layout) -> Sites:
         """NUTS on the examples and the new solve together, if the model observes any of that."""
-        model, new = self.model, tables.of_solve(post._solved, self.seed)
+        model, new = self.model, tables.of_solve(post._solved, self.seed, self.modes)
         if not (forecast := Forecast.of(model, new)).observed:
             return {}
 

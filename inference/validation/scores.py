@@ -23,7 +23,7 @@ from calsolve.inference.mcmc import conditioning, fit, prediction, programs, qua
 from calsolve.inference.mcmc.axes import name_plates
 from calsolve.inference.mcmc.conditioning import Forecast
 from calsolve.inference.mcmc.layout import Layout, describe_peek, peeking_sites
-from calsolve.inference.mcmc.made_up import forecast_one, made_up_solve
+from calsolve.inference.mcmc.made_up import forecast_one, made_up_solve, shape_of
 from calsolve.inference.mcmc.nuts import Chains
 from calsolve.inference.mcmc.sites import Site, Sites
 from calsolve.inference.priors.fitted import name_of
@@ -108,7 +108,7 @@ def _scores(
     """The scores, and the draws to which they belong: fewer, if the density must be simulated."""
     shared = sites.flat(prediction.shared(layout, chains))
     if not isinstance(model, BuiltIn):
-        one = made_up_solve([data.n, data.m, data.feature_names]).unobserved()
+        one = made_up_solve(shape_of(data)).unobserved()
         forecast_one(model, shared, one.replace(n=data.n))
     forecast = Forecast.of(model, data)
     if shared and not (layout.own or forecast.observed):

@@ -46,7 +46,7 @@ def test_every_field_means_the_same_in_an_example_and_a_prediction(from_zero, fa
     new = new.replace(error=error[None], log_error=np.log([np.linalg.norm(error)]))
 
     assert "mean" in FIELDS
-    assert set(PARTS) == set(tables._PARTS)
+    assert set(PARTS) == {*tables._PARTS, "eigenvalues", "eigenvectors"}
     for name in FIELDS + PARTS:
         if singular and name == "energy_space":  # which needs a definite A
             continue
