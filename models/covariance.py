@@ -125,7 +125,7 @@ class Covariance(Node):
         if G is not None:
             weights = Weights.of(G, Y.shape[1])
             if isinstance(weights.root, Diagonal) and (basis := _Basis.of(Y)):
-                return _InBasis.of(basis, weights.root.entries**2, None)
+                return InBasis.of(basis, weights.root.entries**2, None)
             factor = Y @ on_host(multiply(weights.root, np.eye(weights.root.shape[1])))
         return _full_rank(factor) if is_traced(factor) else _low_rank(factor, 0.0)
 
@@ -144,7 +144,7 @@ class Covariance(Node):
                 f"U must have shape (n, p) and variances shape (p,), but they have {U.shape} and "
                 f"{variances.shape}. Give a scale for each solve to SubspaceNormal, as its s."
             )
-        if refuted(_is_orthonormal(U)):
+        if refuted(is_orthonormal(U)):
             raise ValueError("U must have orthonormal columns. Else use Covariance.explicit.")
         if rest is not None:
             rest = checks.real_array("rest", rest)
@@ -153,8 +153,8 @@ class Covariance(Node):
         if refuted(variances > 0) or refuted(rest is None or rest >= 0):
             raise ValueError("variances and rest must be positive. For a zero, drop its column.")
         if rest is None or len(U) == U.shape[1] or refuted(rest != 0):
-            return _InBasis.of(_Basis(U, U, U, 0.0), variances, None)
-        return _InBasis.of(_Basis(U, U, U, 0.0), variances, rest.reshape(()))
+            return InBasis.of(_Basis(U, U, U, 0.0), variances, None)
+        return InBasis.of(_Basis(U, U, U, 0.0), variances, rest.reshape(()))
 
     @staticmethod
     def a_orthogonal(projection: Projection) -> "Covariance":
@@ -200,7 +200,7 @@ class _Basis(NamedTuple):
         """That of Y, or ``None`` if its columns are known to be dependent."""
         if Y.shape[1] > len(Y):
             return None
-        if confirmed(_is_orthonormal(Y)):
+        if confirmed(is_orthonormal(Y)):
             return _Basis(Y, Y, Y, 0.0)
         linalg: Any = jnp.linalg if is_traced(Y) else np.linalg
         Q, R = linalg.qr(Y)
@@ -210,7 +210,7 @@ class _Basis(NamedTuple):
         return _Basis(Y, linalg.solve(R, Q.T).T, Q, 2 * xp.log(pivots).sum())
 
 
-class _InBasis(Covariance):
+class InBasis(Covariance):
     """Y diag(variances) Yᵀ, and for an orthonormal Y perhaps ``rest`` times I − YYᵀ besides.
 
     The coordinates of data in Y are found in NumPy, so a sampler's step never touches Y.
@@ -224,7 +224,7 @@ class _InBasis(Covariance):
     rest: Values | None
 
     @staticmethod
-    def of(basis: _Basis, variances: Values, rest: Values | None) -> "_InBasis":
+    def of(basis: _Basis, variances: Values, rest: Values | None) -> "InBasis":
         (n, p), (Y, dual, Q, log_det) = basis.Y.shape, basis
         log_pdet = log_det + xp.log(variances).sum()
         identity = Diagonal(np.ones(n))
@@ -232,8 +232,8 @@ class _InBasis(Covariance):
             root = _Stretch(Y, xp.sqrt(variances), xp.sqrt(rest))
             precision = _Stretch(Y, 1 / variances, 1 / rest)
             log_pdet = log_pdet + (n - p) * xp.log(rest)
-            return _InBasis(root, precision, identity, log_pdet, n, dual, Q, variances, rest)
-        return _InBasis(
+            return InBasis(root, precision, identity, log_pdet, n, dual, Q, variances, rest)
+        return InBasis(
             Composition(Dense(Y), Diagonal(xp.sqrt(variances))),
             Composition(Dense(dual), Composition(Diagonal(1 / variances), Dense(dual.T))),
             identity if p == n else Composition(Dense(Q), Dense(Q.T)),
@@ -277,7 +277,7 @@ class _Stretch(Operator):
         return self
 
 
-def _is_orthonormal(U: Values) -> Mask:
+def is_orthonormal(U: Values) -> Mask:
     u = fixed_vector(U.shape[1], 1)
     return norm(U.T @ (U @ u) - u) <= 1e-9 * norm(u)
 

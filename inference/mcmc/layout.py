@@ -118,19 +118,21 @@ def random_sites(found: dict[str, Site]) -> dict[str, Site]:
     return kept
 
 
+def irregular(site: Site) -> Array | None:
+    """A fixed value for a continuous latent site, at which no term vanishes by symmetry."""
+    if site["type"] != "sample" or site["is_observed"] or site["fn"].support.is_discrete:
+        return None
+    transform = biject_to(site["fn"].support)
+    shape = transform.inverse_shape(site["fn"].shape())
+    return jnp.asarray(transform(fixed_vector(math.prod(shape), 1).reshape(shape)))
+
+
 def peeking_sites(model: Prior, data: Experiment) -> list[str]:
     """The sites that use the errors otherwise than as the ``obs`` of the error's own site.
 
     Such a model is fitted with one law and predicts with another, so its fit proves nothing. It is
     run with the errors hidden, and then with new ones that it cannot have remembered.
     """
-
-    def irregular(site: Site) -> Array | None:
-        if site["type"] != "sample" or site["is_observed"] or site["fn"].support.is_discrete:
-            return None
-        transform = biject_to(site["fn"].support)
-        shape = transform.inverse_shape(site["fn"].shape())
-        return jnp.asarray(transform(fixed_vector(math.prod(shape), 1).reshape(shape)))
 
     def terms() -> dict[str, tuple[Values, Values]]:
         """For each site, two arrays that are equal if it does not peek."""

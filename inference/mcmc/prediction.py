@@ -27,19 +27,17 @@ def target(model: Prior, values: Sites, data: Experiment, key: Array) -> Site:
     return next(found[name] for name in TARGETS if name in found)
 
 
-def log_error_law(site: Site, key: Array | None = None, own: bool = False) -> Distribution | None:
-    """The law of log ‖e‖ at that site, if it is known. See ``log_norm`` for ``key`` and ``own``.
+def log_error_law(site: Site, own: bool = False) -> Distribution | None:
+    """The law of log ‖e‖ at that site, if it is known. See ``log_norm`` for ``own``.
 
     A mask on the site says which solves the model learns from, and has no bearing on this law.
     """
     law = sites.bare_law(site)
-    law = law if site["name"] == "log_error" else log_norm(law, key, own)
+    law = law if site["name"] == "log_error" else log_norm(law, own)
     return law and law.expand(site["fn"].batch_shape)
 
 
-def log_error(
-    site: Site, key: Array, moments: Array | None = None, norm: Norm | None = None
-) -> Array:
+def log_error(site: Site, key: Array, norm: Norm | None = None) -> Array:
     """One draw of log ‖e‖ for each solve, from a site that :func:`target` gave.
 
     No vector is drawn where the norm's law is known. ``norm`` is the Euclidean one by default.
@@ -47,7 +45,7 @@ def log_error(
     value = jnp.asarray(site["value"])
     if site["name"] == "log_error":
         return value
-    law = None if norm else log_error_law(site, moments)
+    law = None if norm else log_error_law(site)
     return jnp.log((norm or Norm()).of(value.T)) if law is None else jnp.asarray(law.sample(key))
 
 

@@ -1,5 +1,6 @@
 """A NumPyro model of the user's own: NUTS runs once, and each solve only draws from the model."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -54,7 +55,7 @@ class Fitted(FromFeatures):
 
     @classmethod
     def learn_from(cls, examples: Examples, options: Options) -> Self:
-        from calsolve.inference.mcmc import made_up, prediction, sites
+        from calsolve.inference.mcmc import coupling, made_up, prediction, sites
         from calsolve.inference.mcmc.layout import Layout, describe_peek, peeking_sites
         from calsolve.inference.priors import tables
 
@@ -91,6 +92,8 @@ class Fitted(FromFeatures):
         if not learnt.problem:
             _ = learnt._predictor  # so that a fault in the model shows now
             _ = learnt._param_notes
+            if names := coupling.coupled_sites(model, samples, data):
+                warnings.warn(coupling.describe_coupling(names), stacklevel=2)
         return learnt
 
     def with_model(self, model: Prior) -> Self:

@@ -1,10 +1,12 @@
 """The solves on which priors are compared, in groups that each get a calibration of their own."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from calsolve.inference import seeds
 from calsolve.inference.core.examples import Example, Examples, known_solutions
 from calsolve.inference.core.options import Options
 from calsolve.inference.experiments import family
@@ -24,10 +26,15 @@ class Fold(NamedTuple):
     others: Callable[[int, np.random.Generator], Examples]
 
 
+def _own_stream(options: Options) -> Options:
+    """So that a prior which was tuned on ``experiment`` with this seed has not seen the tests."""
+    return replace(options, seed=seeds.derived(options.seed, "comparison"))
+
+
 def of_matrix(matrix: Matrix, spec: MethodSpec, options: Options) -> list[Fold]:
     """Half of the solutions are tested, and half are calibrated on."""
     checks.require_memory(12 * SOLVES * matrix.n, "The comparison", "Use a smaller matrix.")
-    pool = known_solutions(matrix.n, options, 2 * SOLVES).T
+    pool = known_solutions(matrix.n, _own_stream(options), 2 * SOLVES).T
     if len(pool) < 80:
         raise ValueError(f"compare needs at least 80 solutions, but there are {len(pool)}.")
     count = min(len(pool) // 2, SOLVES) // FOLDS * FOLDS
@@ -53,7 +60,7 @@ def of_family(systems: Family, spec: MethodSpec, options: Options) -> list[Fold]
     """Cross-validation: each fold is calibrated on all the others. This holds every system."""
     if not spec.has_length:
         raise ValueError("To compare priors on a Family, pass the number of steps.")
-    source = family.examples(systems, spec, options, Method.observed)
+    source = family.examples(systems, spec, _own_stream(options), Method.observed)
     examples = list(source.solve())
     if len(examples) < 2 * FOLDS + 2:
         raise ValueError(

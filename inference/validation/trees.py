@@ -15,6 +15,9 @@ from calsolve.inference.mcmc.nuts import Chains
 from calsolve.inference.mcmc.statistics import SUFFIX
 from calsolve.linalg.vectors import Values
 
+LEAST = -1e8
+"""The log likelihood of what a model calls impossible."""
+
 
 def of(
     chains: Chains,
@@ -31,7 +34,7 @@ def of(
     rng, shape = np.random.default_rng(0), next(iter(predicted.values())).shape
     terms = {}
     for name, values in log_likelihood.items():
-        values = np.maximum(np.nan_to_num(values, nan=-np.inf), -1e8)
+        values = np.maximum(np.nan_to_num(values, nan=-np.inf), LEAST)
         terms[name] = values + 1e-6 * rng.uniform(-1, 1, shape) * np.maximum(
             1e-6 * np.abs(values), 1
         )
