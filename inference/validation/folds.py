@@ -1,7 +1,6 @@
 """The solves on which priors are compared, in groups that each get a calibration of their own."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +27,7 @@ class Fold(NamedTuple):
 
 def _own_stream(options: Options) -> Options:
     """So that a prior which was tuned on ``experiment`` with this seed has not seen the tests."""
-    return replace(options, seed=seeds.derived(options.seed, "comparison"))
+    return options._replace(seed=seeds.derived(options.seed, "comparison"))
 
 
 def of_matrix(matrix: Matrix, spec: MethodSpec, options: Options) -> list[Fold]:
