@@ -91,7 +91,10 @@ class _Run:
         squares = ensemble.Squares(
             *(np.concatenate([part[name] for part in parts]) for name in ensemble.Squares._fields)
         )
-        cells = list(ensemble.cells(design, squares))
+        make = functools.partial(ensemble.spectral_levels, design, seed=self.seed)
+        parts = self.parts({f"spectral-{c.start}": functools.partial(make, c) for c in chunks})
+        levels = np.concatenate([part["level"] for part in parts])
+        cells = [*ensemble.cells(design, squares), *ensemble.spectral_cells(design, levels)]
         return cells, [cell.record() for cell in cells]
 
 
@@ -114,7 +117,8 @@ def _figure2(run: _Run) -> tuple[Figure, Rows] | None:
 
 def _figure3(run: _Run) -> tuple[Figure, Rows]:
     cells, rows = run.ensemble
-    return figures.priors(cells, rows), [row for row in rows if row["k"] <= 1]
+    shown = [row for row in rows if row["k"] <= 1 or row["prior"] == "spectral"]
+    return figures.priors(cells, rows), shown
 
 
 def _figure4(run: _Run) -> tuple[Figure, Rows]:

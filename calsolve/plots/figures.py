@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from calsolve.inference.studies import energy_error, heating_loss
 from calsolve.inference.studies.ensemble import KS, METHODS, Cell
-from calsolve.plots.style import BLUE, GREEN, GREY, ORANGE, RED, panels
+from calsolve.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
 
 Part = Mapping[str, Any]
 Rows = Sequence[Mapping[str, Any]]
@@ -50,6 +50,23 @@ def _density(ax: Any, cell: Cell, label: str, colour: str, target: str | None) -
     ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 
+def _scores(ax: Any, cells: Sequence[Cell], colours: Mapping[int, str]) -> None:
+    """The density of the normal scores of "spectral" after 5 steps, for each k in ``colours``."""
+    grid = np.linspace(-4, 4, 200)
+    for k, colour in colours.items():
+        (cell,) = _pick(cells, m=5, prior="spectral", k=k)
+        ax.plot(grid, cell.density(grid), color=colour, label=_examples(k))
+    ax.fill_between(grid, cell.law.pdf(grid), color="black", alpha=0.2, lw=0, label="target")
+    ax.set(xlabel="normal score of the error's norm", ylabel="density")
+    ax.set_ylim(bottom=0)
+    ax.set_title(f"5 steps of {cell.method.upper()}, spectral")
+    ax.legend(frameon=False, loc="upper right", fontsize="small")
+
+
+def _examples(k: int) -> str:
+    return "1 example" if k == 1 else f"{k} examples"
+
+
 def _distance(ax: Any, rows: Rows, label: str, style: dict[str, Any], **wanted: Any) -> None:
     chosen = [row for row in rows if all(row[key] == value for key, value in wanted.items())]
     ax.plot([row["m"] for row in chosen], [row["l1"] for row in chosen], label=label, **style)
@@ -62,19 +79,21 @@ def _caption(figure: Figure, finding: str) -> None:
     figure.supxlabel(
         "Lines show real solves of random positive definite systems. Shaded targets show what each "
         "prior predicts for them: a χ² law if its scale s is fixed\nat an estimate, and an F law "
-        "if s is integrated out. A line left of its target means error bars that are too large; a "
-        "wider one, error bars that are too narrow.",
+        "if s is integrated out. Each of spectral's predictions is mapped to the standard normal "
+        "law.\nA line left of its target means error bars that are too large; a wider one, error "
+        "bars that are too narrow.",
         fontsize="medium",
     )
 
 
 def priors(cells: Sequence[Cell], rows: Rows) -> Figure:
-    """Figure 3: every prior, with k = 1."""
-    figure, axes = panels(2, 3, height=3.6)
+    """Figure 3: every prior, with k = 1, and "spectral" with k = 25 too."""
+    figure, axes = panels(2, 4, height=3.8)
+    spectral = {KS[0]: PURPLE, KS[-1]: GREEN}
     colours = {"joint_scale": ORANGE, "null_scale": BLUE}
-    for method, (point, hierarchical, distances) in zip(METHODS, axes, strict=True):
+    for method, (point, hierarchical, scores, distances) in zip(METHODS, axes, strict=True):
         for cell in _pick(cells, method=method, m=5):
-            if cell.k > 1:
+            if cell.k > 1 or cell.prior == "spectral":
                 continue
             colour, is_point = colours.get(cell.prior, RED), cell.regime != "hierarchical"
             fixed = cell.regime == "fixed"
@@ -90,31 +109,46 @@ def priors(cells: Sequence[Cell], rows: Rows) -> Figure:
         for ax, regime in zip((point, hierarchical), REGIMES.values(), strict=True):
             ax.set(title=f"5 steps of {method.upper()}, {regime}", ylim=(0, 3.8))
             ax.legend(frameon=False, loc="upper left", ncols=2, fontsize="small")
+        _scores(scores, _pick(cells, method=method), spectral)
+        for k, colour in spectral.items():
+            style = {"color": colour, "marker": "s", "markersize": "4"}
+            label = f"spectral, {_examples(k)}"
+            _distance(distances, rows, label, style, method=method, prior="spectral", k=k)
         distances.set_title(f"{method.upper()}: the misfit at each step")
-        distances.legend(frameon=False, loc="lower right", fontsize="small")
+        distances.legend(
+            frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small"
+        )
     _caption(figure, "How well does each prior predict the size of the error?")
     return figure
 
 
 def observations(cells: Sequence[Cell], rows: Rows) -> Figure:
-    """Figure 4: ``null_scale`` with more calibration solves."""
-    figure, axes = panels(2, 3, height=3.6)
-    names = {k: f"{k} example{'s' * (k > 1)}" for k in KS}
-    for method, shown, (density, *distances) in zip(METHODS, REGIMES, axes, strict=True):
+    """Figure 4: ``null_scale`` with more calibration solves, and below it ``spectral``."""
+    figure, axes = panels(3, 3, height=3.4)
+    for method, shown, (density, *distances) in zip(METHODS, REGIMES, axes[:2], strict=True):
         for cell in _pick(cells, method=method, m=5, prior="null_scale", regime=shown):
             shared = "target of all three" if cell.k == KS[-1] else None
             target = "its target" if shown == "hierarchical" else shared
-            _density(density, cell, names[cell.k], K_COLOURS[cell.k], target)
+            _density(density, cell, _examples(cell.k), K_COLOURS[cell.k], target)
         density.set_xticks(ticks := [0.25, 0.5, 1, 2, 4], [f"{tick:g}" for tick in ticks])
-        density.set_title(f"5 steps of {method.upper()}, {REGIMES[shown]}")
+        density.set_title(
+            f"5 steps of {method.upper()}, null_scale, {REGIMES[shown]}", fontsize="medium"
+        )
         density.legend(frameon=False, fontsize="small", loc="upper right")
         for ax, (regime, words) in zip(distances, REGIMES.items(), strict=True):
             for k, colour in K_COLOURS.items():
                 style = {"color": colour, "marker": "o", "fillstyle": "none"}
-                _distance(ax, rows, names[k], style, method=method, regime=regime, k=k)
-            ax.set_title(f"{method.upper()}, {words}")
+                _distance(ax, rows, _examples(k), style, method=method, regime=regime, k=k)
+            ax.set_title(f"{method.upper()}, null_scale, {words}")
             ax.legend(frameon=False, loc="lower right")
-    _caption(figure, "Does null_scale improve when it learns s from more example solves?")
+    _scores(axes[2, 0], _pick(cells, method="cg"), K_COLOURS)
+    for method, ax in zip(METHODS, axes[2, 1:], strict=True):
+        for k, colour in K_COLOURS.items():
+            style = {"color": colour, "marker": "o", "fillstyle": "none"}
+            _distance(ax, rows, _examples(k), style, method=method, prior="spectral", k=k)
+        ax.set_title(f"{method.upper()}, spectral")
+        ax.legend(frameon=False, loc="upper right")
+    _caption(figure, "Does a prior improve when it learns from more example solves?")
     return figure
 
 

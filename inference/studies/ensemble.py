@@ -20,6 +20,8 @@ from calsolve.linalg.vectors import Values
 METHODS = ("cg", "gmres")
 BASELINES = {"cg": "A⁻¹", "gmres": "(AᵀA)⁻¹"}
 KS = (1, 5, 25)
+DRAWS = 399
+"""Draws from "spectral" among which each error is ranked. Its 90% interval spans 360 ranks."""
 
 
 class Design(NamedTuple):
@@ -53,8 +55,10 @@ class _State(NamedTuple):
     weight: Array
 
 
-def _one_matrix(A: Array, x: Array, steps: tuple[int, ...]) -> Squares:
+def _one_matrix(A: Array, x: Array, steps: tuple[int, ...]) -> tuple[Squares, Array]:
     """Both methods at every m, for solutions shaped (solves, n), from one Arnoldi run each.
+
+    The errors themselves come second, shaped (solve, method, m, n).
 
     For a symmetric matrix the Arnoldi vectors are CG's residuals, kept orthogonal. GMRES's iterate
     is the mean of CG's iterates so far, weighted by 1/‖r‖².
@@ -73,7 +77,9 @@ def _one_matrix(A: Array, x: Array, steps: tuple[int, ...]) -> Squares:
         new = inner(r, r)
         return _State(e, r, r + new / rr * p, basis, weighted_e + e / new, weight + 1 / new)
 
-    b, found = x @ A, []
+    b = x @ A
+    found = []
+    errors = []
     state = _State(x, b, b, jnp.zeros((len(x), 0, len(A))), x / inner(b, b), 1 / inner(b, b))
     for start, m in itertools.pairwise((0, *steps)):
         grown = jnp.pad(state.basis, ((0, 0), (0, m - start), (0, 0)))
@@ -81,14 +87,21 @@ def _one_matrix(A: Array, x: Array, steps: tuple[int, ...]) -> Squares:
         e = jnp.stack([state.e, state.weighted_e / state.weight], axis=1)
         baseline = jnp.stack([inner(state.e, state.r), 1 / state.weight], axis=1)
         found.append(Squares(inner(e, e), baseline, inner(x[:, None] - e, x[:, None] - e)))
-    return Squares(*(jnp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
+        errors.append(e)
+    squares = Squares(*(jnp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
+    return squares, jnp.stack(errors, axis=2)
 
 
 @functools.partial(jax.jit, static_argnames="steps")
 def solve_all(As: Array, xs: Array, steps: tuple[int, ...]) -> Squares:
     """Matrices shaped (M, n, n), each with solutions shaped (solves, n). ``steps`` ascends."""
-    squares: Squares = lax.map(lambda pair: _one_matrix(pair[0], pair[1], steps), (As, xs))
+    squares: Squares = lax.map(lambda pair: _one_matrix(pair[0], pair[1], steps)[0], (As, xs))
     return squares
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _errors(A: Array, x: Array, steps: tuple[int, ...]) -> Array:
+    return _one_matrix(A, x, steps)[1]
 
 
 def draw(design: Design, indices: range, seed: Seed) -> tuple[Values, Values]:
@@ -109,6 +122,28 @@ def simulate(design: Design, indices: range, seed: Seed) -> dict[str, Values]:
 def windows(squares: Values, samples: int, k: int) -> Values:
     """For each of the first solves of a matrix, the k that follow it, on a new last axis."""
     return np.lib.stride_tricks.sliding_window_view(squares[:, 1:], k, axis=1)[:, :samples]
+
+
+def spectral_levels(design: Design, indices: range, seed: Seed) -> dict[str, Values]:
+    """For the solves of :func:`simulate`, the chance that "spectral" gives to a smaller error.
+
+    Its ‖e‖² is Σ wᵢtᵢ², where wᵢ is the examples' mean square along eigenvector i, and the tᵢ are
+    Student with k degrees of freedom. So one table of tᵢ² serves all the solves of a matrix. The
+    level is the error's rank among those draws, spread evenly over that rank's share of (0, 1).
+    If the prior fits, it is exactly uniform. "level" is shaped (matrix, k, solve, method, m).
+    """
+    shape = (design.samples, len(METHODS), len(design.steps))
+    levels = np.empty((len(indices), len(KS), *shape))
+    for i, (index, A, x) in enumerate(zip(indices, *draw(design, indices, seed), strict=True)):
+        rng = seeds.generator(seed, f"ensemble draws {index}")
+        squares = (np.asarray(_errors(A, x, design.steps)) @ np.linalg.eigh(A)[1]) ** 2
+        sizes = squares[: design.samples].sum(-1).reshape(-1, 1)
+        for j, k in enumerate(KS):
+            weights = windows(squares[None], design.samples, k).mean(-1).reshape(-1, design.n)
+            draws = weights @ rng.standard_t(k, (design.n, DRAWS)) ** 2
+            ranks = (draws < sizes).sum(-1).reshape(shape)
+            levels[i, j] = (ranks + rng.random(shape)) / (DRAWS + 1)
+    return {"level": levels}
 
 
 class Cell(NamedTuple):
@@ -177,3 +212,13 @@ def cells(design: Design, squares: Squares) -> Iterator[Cell]:
                 yield Cell(
                     method, m, prior, k, "hierarchical", F, scipy.stats.f(q, 2 * scale.alpha)
                 )
+
+
+def spectral_cells(design: Design, levels: Values) -> Iterator[Cell]:
+    """Every method, m and k. The statistic is the level as a normal score, with the law N(0, 1)."""
+    scores = scipy.stats.norm.ppf(levels)
+    normal = scipy.stats.norm()
+    for i, method in enumerate(METHODS):
+        for j, m in enumerate(design.steps):
+            for k, values in zip(KS, scores[..., i, j].swapaxes(0, 1), strict=True):
+                yield Cell(method, m, "spectral", k, "score", values.ravel(), normal)

@@ -19,6 +19,20 @@ def test_one_arnoldi_run_gives_both_methods_at_every_m():
             close([value[0, 0, i, j] for value in squares.values()], [e @ e, e @ metric @ e, x @ x])
 
 
+def test_the_levels_of_spectral_are_those_of_calibrate(monkeypatch):
+    """Each level rests on 4,000 draws or more. One of the 24 is off by 0.04 once in 30,000."""
+    monkeypatch.setattr(ensemble, "DRAWS", 40_000)
+    design = ensemble.Design(n=24, matrices=1, samples=2, steps=(2, 5))
+    (A,), (xs,) = ensemble.draw(design, range(1), 0)
+    (levels,) = ensemble.spectral_levels(design, range(1), 0)["level"]
+    for (a, s, i, j), level in np.ndenumerate(levels):
+        run = {"method": ensemble.METHODS[i], "steps": design.steps[j]}
+        examples = xs[s + 1 : s + 1 + ensemble.KS[a]]
+        ready = calsolve.calibrate(A, "spectral", solutions=examples, **run)
+        error = xs[s] - calsolve.solve(A, A @ xs[s], calibration=ready).mean
+        assert level == pytest.approx(np.mean(ready.draws < np.linalg.norm(error)), abs=0.04)
+
+
 def test_l1_distance_spans_zero_to_two(rng):
     def l1(values):
         return ensemble.Cell("", 1, "", 1, "", values, scipy.stats.norm()).record()["l1"]
