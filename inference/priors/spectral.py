@@ -1,4 +1,4 @@
-"""The paper's inverse-gamma scale, once for each eigenvector of A. It is calibrated for CG."""
+"""The paper's inverse-gamma scale, once for each eigenvector of A."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -31,6 +31,8 @@ NOISE = 64
 """How many vectors of white noise stand for the unmodelled modes, in a norm other than ‖e‖."""
 MISFIT = 0.01
 """The chance that the examples raise the note on a misfit, if the model is right."""
+FEW = 10
+"""With fewer degrees of freedom, the Student tails of many modes inflate the norm."""
 _WHO = "The 'spectral' prior"
 
 
@@ -48,7 +50,7 @@ class Spectral(FromExamples):
     name: str = "spectral"
     assumption: ClassVar[str] = (
         f"{FromExamples.assumption}, and the error's coordinates along A's eigenvectors are "
-        "independent"
+        "independent, which can fail late in a solve"
     )
     accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "alpha", "beta", "modes")
     other_norms: ClassVar[tuple[str, ...]] = NORMS
@@ -142,10 +144,15 @@ class Spectral(FromExamples):
                 "A preconditioner couples A's eigenvectors, so the intervals may be too narrow. "
                 "'log_scale' does not depend on them."
             )
+        if self.k + 2 * self.alpha < FEW:
+            notes.append(
+                f"With k = {self.k}, the predicted error can be far too large. Use 25 examples or "
+                "more."
+            )
         low, high = np.quantile(self.draws, [0.05, 0.95])
         held = int(np.sum((low <= self.norms) & (self.norms <= high)))
         if special.bdtr(held, self.k, 0.9) < MISFIT:
-            remedy = "Raise modes, or use" if self.modes < len(self.eigenvectors) else "Use"
+            remedy = "Try more modes, or use" if self.modes < len(self.eigenvectors) else "Use"
             notes.append(
                 f"The model does not fit: its 90% interval holds for only {held} of its own "
                 f"{self.k} examples. {remedy} 'log_scale' or 'probes'."

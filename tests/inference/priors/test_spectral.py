@@ -132,6 +132,7 @@ def test_a_large_matrix_keeps_its_lowest_modes(kind, shift, monkeypatch):
 def test_its_notes_name_a_preconditioner_and_a_misfit(rng):
     assert len(calibrate(A, "spectral", steps=6).notes) == 1
     assert "couples" in calibrate(A, "spectral", steps=6, preconditioner="jacobi").notes[1]
+    assert "far too large" in calibrate(A, "spectral", steps=6, k=2).notes[1]
     uneven = rng.standard_normal((30, N)) * np.geomspace(1, 1e3, 30)[:, None]
     assert "does not fit" in calibrate(A, "spectral", steps=6, solutions=uneven).notes[1]
 
