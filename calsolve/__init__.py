@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from calsolve.inference.solve.calibrate import calibrate
     from calsolve.inference.solve.posterior import Posterior
     from calsolve.inference.solve.solve import certify, solve
-    from calsolve.inference.validation.comparison import compare
+    from calsolve.inference.validation.compare import compare
     from calsolve.inference.validation.sbc import check_sampler
     from calsolve.inference.validation.suite import validate
     from calsolve.inference.validation.verdict import check_derivation
@@ -81,7 +81,7 @@ _HOMES = {
     "certify": "inference.solve.solve",
     "check_derivation": "inference.validation.verdict",
     "check_sampler": "inference.validation.sbc",
-    "compare": "inference.validation.comparison",
+    "compare": "inference.validation.compare",
     "experiment": "inference.experiments.experiment",
     "prior": "inference.priors.plan",
     "fit": "inference.mcmc.fit",

@@ -1,4 +1,4 @@
-"""Draws the README's picture, and that of idea.md, into docs/figures."""
+"""Draws the pictures of the README, idea.md and validation.md into docs/figures."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import cg
 
 import calsolve
+from calsolve.plots.comparison import add_legend, draw_directions, styles_of
 from calsolve.plots.style import BLUE, GREEN, GREY, ORANGE, RED, panels, png
 
 
@@ -91,6 +92,18 @@ def idea():
     return figure
 
 
+def directions():
+    """Coverage along the eigenvectors, with one scale and with a scale for each."""
+    A, priors = calsolve.linalg.poisson(20), ["null_scale", "spectral"]
+    table = calsolve.compare(A, steps=20, priors=priors, along="spectrum").directions
+    figure, ((ax,),) = panels(1, 1, 7.2, 3.6)
+    styles = styles_of(table)
+    draw_directions(ax, table, styles)
+    add_legend(figure, styles)
+    ax.set_title("20 steps of CG on a Poisson problem with n = 400")
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (history, idea):
+    for draw in (history, idea, directions):
         (Path(__file__).parent / "figures" / f"{draw.__name__}.png").write_bytes(png(draw()))

@@ -75,6 +75,17 @@ def test_a_comparison_names_the_best_prior(page, tmp_path):
     assert np.allclose(shown, 100 * result.table["coverage"])
 
 
+def test_a_sweep_shows_each_case_and_direction(page, tmp_path):
+    matrices = {"<b>$grid_$": calsolve.linalg.poisson(6)}
+    result = calsolve.compare(matrices, steps=[5, 200], priors=["null_scale"], along="spectrum")
+    visit(page, calsolve.write_report(result, tmp_path))
+    assert page.inner_text("h1") == "Priors compared on <b>$grid_$"
+    assert "at 200 steps: These steps solve" in page.inner_text("li")
+    page.click("summary")
+    cells = page.locator("#directions td:last-child").all_inner_texts()
+    assert np.allclose([float(x.rstrip("%")) for x in cells], 100 * result.directions["coverage"])
+
+
 @pytest.mark.skipif(not SITE.exists(), reason="`make docs` builds the site")
 def test_the_site_works_offline(page):
     for path in [

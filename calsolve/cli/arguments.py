@@ -44,6 +44,13 @@ class _File(click.Path):
         return source
 
 
+class _Counts(click.types.IntParamType):
+    """Whole numbers, separated by commas."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return [click.INT.convert(word, param, ctx) for word in value.split(",")]
+
+
 FILE = _File()
 
 
@@ -68,6 +75,7 @@ def _common(out: str, default: str | None = None) -> Decorator:
 
 STEPS = click.option("--steps", type=int, help="The most steps to take.")
 K = click.option("--k", "-k", type=int, help="The number of probes or extra solves.")
+MODES = click.option("--modes", type=int, help="For 'spectral': how many eigenvectors are kept.")
 METHOD = click.option(
     "--method",
     help="cg, minres, gmres, fom, bicg, bicgstab, gauss_seidel or two_grid. "
@@ -102,7 +110,7 @@ SOLVER = _all_of(
     click.option("--alpha", type=float, default=0.0, help="Shape of the prior on the scale."),
     click.option("--beta", type=float, default=0.0, help="Scale of the prior on the scale."),
     click.option("--point", type=click.Choice(["mean", "mode"]), help="Fix the scale at this."),
-    click.option("--modes", type=int, help="For 'spectral': how many eigenvectors are kept."),
+    MODES,
     click.option("--probe-steps", "--probe_steps", type=int, help="The step budget per probe."),
 )
 KEPT = ("preconditioner", "nullspace", "solutions", "norm", "outputs")
@@ -287,8 +295,21 @@ def reproduce(as_json: bool, **options: Any) -> None:
 
 @main.command(epilog=FILES_HELP)
 @click.argument("matrix", type=FILE, required=False)
+@click.argument("others", type=FILE, nargs=-1)
 @METHOD
-@STEPS
+@click.option(
+    "--steps",
+    type=_Counts(),
+    multiple=True,
+    metavar="N[,N...]",
+    help="The steps to take. Several make a sweep.",
+)
+@click.option(
+    "--along",
+    type=_File("spectrum"),
+    help="'spectrum', or a file with a direction in each row, to score the error along each.",
+)
+@MODES
 @click.option("--solutions", type=FILE, help="A file of at least 80 typical solutions.")
 @NORM
 @PRIORS
@@ -298,6 +319,8 @@ def reproduce(as_json: bool, **options: Any) -> None:
 @_common("A CSV file for the table.")
 def compare(
     matrix: "Source | None",
+    others: "tuple[Source, ...]",
+    steps: tuple[list[int], ...],
     priors: str | None,
     report: Path | None,
     out: Path | None,
@@ -306,27 +329,42 @@ def compare(
 ) -> None:
     """Rank the priors on a matrix and a method, by LOO and held-out coverage.
 
-    Without MATRIX it uses a generated Poisson problem.
+    Without MATRIX it uses a generated Poisson problem. Several matrices or steps make a sweep.
 
     \b
     Example:
       calsolve compare A.mtx --method cg --steps 50
+      calsolve compare A.mtx B.mtx --steps 10,20,40 --along spectrum
     """
     from calsolve.cli import commands
 
-    A = matrix.problem()[0] if matrix else None
-    inputs = matrix, options["solutions"], options["norm"], options["outputs"]
+    matrices = (matrix, *others) if matrix else ()
+    systems = commands.read_matrices(matrices)
+    A = next(iter(systems.values()), None)
+    inputs = *matrices, *(options[name] for name in ("solutions", "norm", "outputs", "along"))
     _check_out(out, *inputs)
     _check_out(report, *inputs, folder=True)
     names = resolve_list(priors)
-    result = calsolve.compare(A, priors=names, **commands.read_files(A, options))
+    options = commands.read_files(A, options)
+    counts = [count for group in steps for count in group]
+    options["steps"] = counts if len(counts) > 1 else next(iter(counts), None)
+    is_sweep = len(systems) > 1 or len(counts) > 1
+    result = calsolve.compare(systems if systems and is_sweep else A, priors=names, **options)
     table = result.table.reset_index()
     if out:
         write_bytes(out, table.map(without_formula).to_csv(index=False).encode())
-    text, record = repr(result), {"table": table.to_dict("records"), "skipped": result.skipped}
+    text = repr(result)
+    record: dict[str, Any] = {"table": table.to_dict("records"), "skipped": result.skipped}
+    if is_sweep:  # a key in JSON cannot have three parts
+        fields = "matrix", "steps", "prior", "reason"
+        record["skipped"] = [
+            dict(zip(fields, (*key, reason), strict=True)) for key, reason in result.skipped.items()
+        ]
+    if options["along"] is not None and result.directions is not None:
+        record["directions"] = result.directions.reset_index().to_dict("records")
     if report:
         _headless()
-        record["report"] = calsolve.write_report(result, report, _title(matrix))
+        record["report"] = calsolve.write_report(result, report, ", ".join(systems) or _title(None))
         text += f"\nReport: {record['report']}"
     finish(text, record, as_json)
 

@@ -28,10 +28,21 @@ def read_files(A: Array | None, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def read_matrices(sources: tuple[Source, ...]) -> dict[str, Array]:
+    """Each matrix under its file's name, which is numbered if two are alike."""
+    names = [Path(source.path).name for source in sources]
+    return {
+        f"{name} ({i})" if names.count(name) > 1 else name: source.problem()[0]
+        for i, (name, source) in enumerate(zip(names, sources, strict=True), 1)
+    }
+
+
 def _read(source: Source, role: str, A: Array | None) -> Array:
     """What a file holds for a role. That is the matrix itself only if the user says so."""
     if role in ("norm", "outputs"):  # for which A itself is a sound choice
         return source.array("M" if role == "norm" else "B")
+    if role == "along":
+        return source.array("G")
     array = source.problem()[0] if role == "preconditioner" else source.vector(role)
     if source == Source(source.path) and A is not None and _same(array, A):
         raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from calsolve.inference.validation.comparison import Comparison
+from calsolve.inference.validation.comparison import Comparison, is_sweep, left_out
 from calsolve.inference.validation.density_ratio import Exact
 from calsolve.inference.validation.suite import Validation, figure
 from calsolve.inference.validation.trust import ENOUGH
@@ -32,7 +32,11 @@ def write_report(validation: Validation | Comparison, out: PathLike, name: str =
     page = Path(out) if Path(out).suffix == ".html" else Path(out, "report.html")
     values: dict[str, Any]
     if isinstance(validation, Comparison):
-        template, values = "comparison.html", {"image": _image(plot_comparison(validation))}
+        template = "comparison.html"
+        values = {
+            "image": _image(plot_comparison(validation)),
+            "is_sweep": is_sweep(validation.table),
+        }
     elif isinstance(validation, Validation):
         template, values = "validation.html", {"sections": _sections(validation, page)}
     else:
@@ -41,7 +45,12 @@ def write_report(validation: Validation | Comparison, out: PathLike, name: str =
         )
     pages = jinja2.Environment(loader=jinja2.PackageLoader("calsolve.plots", ""), autoescape=True)
     html = pages.get_template(template).render(
-        name=name, result=validation, enough=ENOUGH, figure=figure, **values
+        name=name,
+        result=validation,
+        left_out=left_out(validation.skipped),
+        enough=ENOUGH,
+        figure=figure,
+        **values,
     )
     write_bytes(page, html.encode(errors="replace"))
     return page

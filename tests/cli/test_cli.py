@@ -232,3 +232,17 @@ def test_other_norms(tmp_path):
 def test_the_bare_solve():
     record = run("solve A.mtx b.mtx --calibration none --json")
     assert (record["status"], record["error_interval"]) == ("converged", None)
+
+
+def test_a_sweep_along_directions_gives_csv_and_json():
+    np.save("G.npy", np.eye(36)[:2])
+    options = "--steps 5,200 --priors null_scale --along G.npy --modes 4 --out t.csv --json"
+    record = run(f"compare A.mtx A.mtx {options}")
+    names = ["A.mtx (1)", "A.mtx (2)"]
+    assert [(row["matrix"], row["steps"]) for row in record["table"]] == [(x, 5) for x in names]
+    assert [(row["matrix"], row["steps"]) for row in record["skipped"]] == [(x, 200) for x in names]
+    assert [row["direction"] for row in record["directions"]] == [0, 1, 0, 1]
+    table = np.genfromtxt("t.csv", delimiter=",", names=True)
+    close(table["worst_along"], [row["worst_along"] for row in record["table"]])
+    assert "not a valid integer" in run("compare A.mtx --steps 5,x", 2)
+    assert "overwrite an input" in run("compare A.mtx --along G.npy --out G.npy", 2)
