@@ -19,8 +19,10 @@ import scipy.stats
 from numpyro.infer import MCMC, NUTS
 
 import calsolve
+from calsolve.models import Covariance, SubspaceNormal
 
 A, B = calsolve.linalg.poisson(30), np.ones(900)
+LARGER = calsolve.linalg.poisson(32)[:1000, :1000]
 
 
 def student(data):
@@ -42,6 +44,18 @@ def posterior(data):
 
 
 conjugate.closed_form = posterior
+
+
+def smooth_filter(data):
+    s = numpyro.sample("s", dist.LogNormal(0, 5))
+    power = numpyro.sample("power", dist.Normal(0, 2))
+    bend = numpyro.sample("bend", dist.Normal(0, 1))
+    logs = np.log(data.eigenvalues)
+    variances = s * jnp.exp(power * logs + bend * logs**2)
+    rest = numpyro.sample("rest", dist.LogNormal(0, 10)) if len(logs) < data.n else None
+    space = Covariance.spectral(data.eigenvectors, variances, rest)
+    with numpyro.plate("solve", data.count):
+        numpyro.sample("error", SubspaceNormal(space), obs=data.error)
 
 
 def peer():
@@ -69,6 +83,29 @@ def further_closed_form():
     calsolve.compare(A, steps=20, priors=[conjugate])
 
 
+def compare_spectral_model():
+    yield
+    assert not calsolve.compare(LARGER, steps=20, priors=[smooth_filter]).skipped
+
+
+def gradients():
+    """The CPU time of a spectral density's gradient, over that of the same one written by hand."""
+    values, U = np.linalg.eigh(LARGER.toarray())
+    errors = calsolve.experiment(LARGER, steps=20, k=100).error
+    coordinates = errors @ U
+
+    def cost(density):
+        gradient = jax.jit(jax.grad(lambda power: density(values**power).sum()))
+        gradient(1.0).block_until_ready()
+        start = time.process_time()
+        for _ in range(2000):
+            gradient(1.0).block_until_ready()
+        return time.process_time() - start
+
+    ours = cost(lambda x: SubspaceNormal(Covariance.spectral(U, x)).log_prob(errors))
+    return ours / cost(lambda x: dist.Normal(0, jnp.sqrt(x)).log_prob(coordinates))
+
+
 def validate():
     yield
     assert calsolve.validate(A, steps=20, priors=[student])
@@ -92,6 +129,7 @@ JOBS = {
         calibrate_and_solve,
         compare,
         further_closed_form,
+        compare_spectral_model,
         validate,
         validate_closed_form,
         validate_wrong_claim,
@@ -117,3 +155,4 @@ if __name__ == "__main__":
             print(
                 f"{name}: {taken:.1f} s, {taken / baseline:.2f} times the peer's {baseline:.1f} s"
             )
+        print(f"gradient of a spectral density: {gradients():.2f} times the one by hand")
