@@ -77,8 +77,8 @@ def _sums_of_squares(space: InBasis, count: int, norm: Norm) -> Values | None:
         gains = np.diag(gram)
         if (np.abs(gram - np.diag(gains)) > 1e-5 * np.sqrt(np.abs(np.outer(gains, gains)))).any():
             return None
-        rest = None if space.rest is None else np.asarray(norm.of(outside)) ** 2
-    inside = (rng.standard_normal((count, p)) ** 2 * gains[:p]) @ space.variances
+        rest = 0.0 if space.rest is None else np.asarray(norm.of(outside)) ** 2
+    inside: Values = (rng.standard_normal((count, p)) ** 2 * gains[:p]) @ space.variances
     return inside if space.rest is None else inside + space.rest * rest
 
 

@@ -49,7 +49,7 @@ def coupled_sites(model: Prior, samples: Sites, data: Experiment) -> list[str]:
     def terms() -> list[dict[str, tuple[Values, Values]]]:
         together, pairs = in_plate({}, data), []
         for i, one in singles.items():
-            own = {
+            own: Sites = {
                 name: jnp.take(site["value"], np.array([i]), sites.plate_axes(site)["solve"])
                 for name, site in together.items()
                 if not site["is_observed"]

@@ -82,7 +82,7 @@ def _given_shared(
 
     is_exact = sites.abstractly(has_formula)
     count = max(map(len, shared.values()), default=1)
-    if is_exact and not layout.own:
+    if is_exact and shared and not layout.own:
 
         def exact(values: Sites) -> tuple[Array, Array]:
             law = sites.bare_law(prediction.target(model, values, data, key))
@@ -123,8 +123,8 @@ def _given_shared(
         results: tuple[Array, Array] = lax.map(run, (shared, kept))
         return results
 
-    found = programs.evaluate(simulate, {name: x[kept] for name, x in shared.items()}, key)
-    return found
+    density, below = programs.evaluate(simulate, {n: x[kept] for n, x in shared.items()}, key)
+    return density, below
 
 
 def _marginal(
