@@ -197,7 +197,7 @@ class Claim(NamedTuple):
 
 def supported_log_density(site: sites.Site) -> Array:
     """The site's terms in the log density, with −∞ where its value is outside its support."""
-    inside = jnp.all(site["fn"].support(site["value"]))
+    inside = jnp.all(site["fn"].support(jnp.asarray(site["value"])))
     return jnp.where(inside, sites.log_density(site), -jnp.inf)
 
 

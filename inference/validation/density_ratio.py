@@ -54,11 +54,15 @@ class Exact(NamedTuple):
 
 
 class ExactCheck(NamedTuple):
-    """A row for each law that could be checked, a sentence on all else, and the log evidence."""
+    """A row for each law that could be checked, a sentence on all else, and the log evidence.
+
+    ``is_discrete`` says that the model has no continuous latent site, so NUTS cannot run on it.
+    """
 
     rows: tuple[Exact, ...]
     unchecked: tuple[str, ...]
     log_evidence: float | None
+    is_discrete: bool = False
 
 
 def check_exactly(model: Model, args: Sequence[Any], claim: Claim, seed: Seed) -> ExactCheck:
@@ -76,7 +80,7 @@ def check_exactly(model: Model, args: Sequence[Any], claim: Claim, seed: Seed) -
         reason = _why_not(law, density)
         found = None if reason else _check(law, density, seed)
         if found is None:
-            reason = reason or "quadrature over the other sites is not accurate enough"
+            reason = reason or "rounding or quadrature leaves the densities too inaccurate"
             unchecked.append(f"Only NUTS checks the law of {', '.join(law.names)}, since {reason}.")
             continue
         row, constant = found
@@ -90,7 +94,8 @@ def check_exactly(model: Model, args: Sequence[Any], claim: Claim, seed: Seed) -
             f"The dependence between {' and '.join(apart)} is not checked, since a dict gives only "
             "their marginal laws. A guide can state it."
         )
-    return ExactCheck(tuple(rows), tuple(unchecked), log_evidence)
+    is_discrete = all(support.is_discrete for support in density.supports.values())
+    return ExactCheck(tuple(rows), tuple(unchecked), log_evidence, is_discrete)
 
 
 def _why_not(law: ClaimedLaw, density: ModelDensity) -> str | None:
@@ -111,8 +116,12 @@ def _check(law: ClaimedLaw, density: ModelDensity, seed: Seed) -> tuple[Exact, f
         if np.isnan(values).any():
             fault = f"The claimed law of {site} is NaN, or has a parameter that is not valid."
             return Exact(name, np.inf, RESOLUTION, fault), np.nan
+        if not (density.supports[site].is_discrete or np.ptp(values, axis=0).any()):
+            fault = f"The claimed law of {site} is a single point, but the model has a density."
+            return Exact(name, np.inf, RESOLUTION, fault), np.nan
 
-    moves = list(_moves(draws, density, seeds.generator(seed, "exact")))
+    with np.errstate(all="ignore"):
+        moves = list(_moves(draws, density, seeds.generator(seed, "exact")))
     points: Sites = {
         x: np.concatenate([draws[x], *(moved[x] for _, moved in moves)]) for x in law.names
     }
@@ -121,7 +130,7 @@ def _check(law: ClaimedLaw, density: ModelDensity, seed: Seed) -> tuple[Exact, f
         found = _densities(law, density, points)
         is_drawn = np.arange(len(moved_sites)) < DRAWS
         usable = is_drawn & np.isfinite(found.difference) & np.isfinite(found.tolerance)
-        if np.isinf(found.tolerance[is_drawn]).mean() > 0.5:
+        if np.isfinite(found.tolerance[is_drawn]).sum() < 4:
             return None
         model, claimed, constant, usual = (
             np.median(x[usable]) if usable.any() else 0.0
@@ -153,6 +162,10 @@ def _densities(law: ClaimedLaw, density: ModelDensity, points: Sites) -> Densiti
     tolerance = RESOLUTION / 2 + np.where(np.isfinite(model), error, 0.0)
     if len(points) < len(density.shapes):
         tolerance[error > QUADRATURE_LIMIT] = np.inf
+    tolerance[claimed == np.inf] = np.inf  # a draw has been rounded onto the edge of its support
+    for values in points.values():
+        tiny = (values != 0) & (np.abs(values) < 1e-120)  # whose square or inverse may not fit
+        tolerance[tiny.reshape(len(values), -1).any(axis=1)] = np.inf
     # A parameter that is off in its last digits acts as a shift of the point by as much.
     for shift in (1 + 4 * EPS, 1 - 4 * EPS):
         shifted = {x: y * shift if y.dtype.kind == "f" else y for x, y in points.items()}
@@ -183,7 +196,9 @@ def _moves(
             continue
         free = np.asarray(biject_to(support).inv(values))
         free = np.concatenate([_stretched(free, rng), _elsewhere(free)])
-        moved = np.concatenate([constrained(support, free)[0], _stretched(values, rng)])
+        moved = constrained(support, free)[0]
+        if support.event_dim < 2:  # SciPy reads only one triangle of a symmetric matrix
+            moved = np.concatenate([moved, _stretched(values, rng)])
         sizes = np.abs(moved.reshape(len(moved), -1))
         in_range = np.all((sizes < 1e120) & ((sizes > 1e-120) | (values[0].ravel() == 0)), axis=1)
         yield name, {x: y[in_range] for x, y in _with(draws, name, moved).items()}

@@ -108,13 +108,19 @@ def _wrong_law(
 
     given = {site: first[site] for site in list(draws)[: list(draws).index(name)]}
     limit = 10 * float(found.tolerance[np.isfinite(found.tolerance)].max(initial=0))
-    if given:
-        again = evaluate(_line(second | {name: first[name]}, name, entry, values))
+
+    def misses_dependence(point: Sites) -> bool:
+        """Whether the true law along the entry is another one at this point, and the claim not."""
+        again = evaluate(_line(point, name, entry, values))
         claim_moves = np.ptp(again.terms[name] - found.terms[name]) > limit
-        if not claim_moves and np.ptp(again.difference - found.difference) > limit:
-            sentences.append(
-                f"It takes {name} to be independent of {', '.join(given)}, which it is not."
-            )
+        return not claim_moves and bool(np.ptp(again.difference - found.difference) > limit)
+
+    if given and misses_dependence(second | {name: first[name]}):
+        sentences.append(
+            f"It takes {name} to be independent of {', '.join(given)}, which it is not."
+        )
+    if first[name].size > 1 and misses_dependence(first | {name: second[name]}):
+        sentences.append(f"It takes the entries of {name} to be independent, which they are not.")
     usable = np.isfinite(found.difference + found.tolerance)
     claimed, true = found.terms[name], found.terms[name] + found.difference
     if right := _right_parameters(values[usable], claimed[usable], true[usable], limit):

@@ -10,13 +10,14 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to
+from numpyro.distributions import MaskedDistribution, biject_to
 from scipy import special
 
 from calsolve.inference.mcmc import programs, sites
 from calsolve.inference.mcmc.claims import supported_log_density
-from calsolve.inference.mcmc.sites import Model, Sites
+from calsolve.inference.mcmc.sites import Model, Site, Sites
 from calsolve.linalg.vectors import EPS, Values
+from calsolve.models.distributions import Subspace
 
 NODES = {1: 201, 2: 73}
 """The nodes along each axis, by the number of axes."""
@@ -66,11 +67,7 @@ class ModelDensity:
         model = handlers.substitute(handlers.seed(self._model, 0), point)
         with numpyro.validation_enabled(False):
             found = handlers.trace(model).get_trace(*self._args).values()
-            terms = [
-                sites.log_density(site) if site["is_observed"] else supported_log_density(site)
-                for site in found
-                if site["type"] == "sample"
-            ]
+            terms = [_terms(site) for site in found if site["type"] == "sample"]
         sums = jnp.array([term.sum() for term in terms])
         # Outside one site's support, the terms of the later sites may be NaN.
         total = jnp.where(jnp.any(sums == -jnp.inf), -jnp.inf, sums.sum())
@@ -121,6 +118,17 @@ class ModelDensity:
         count = len(next(iter(points.values())))
         with np.errstate(all="ignore"):
             return _log_integral(integrand, count, sum(map(math.prod, others.values())))
+
+
+def _terms(site: Site) -> Array:
+    """Its terms in the log density. The support of data can depend on a latent site too."""
+    law = site["fn"]
+    # Masked data may be anything, and a law on a subspace tests its own support.
+    if site["is_observed"] and (
+        isinstance(law, MaskedDistribution) or isinstance(law.support, Subspace)
+    ):
+        return sites.log_density(site)
+    return supported_log_density(site)
 
 
 def constrained(support: Any, free: Values) -> tuple[Values, Values]:

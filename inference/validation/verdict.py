@@ -268,13 +268,17 @@ def check_derivation(
     claim = Claim.of(claims, args)
     if not claim.laws:
         raise ValueError("claims is empty. Give the claimed law of at least one site.")
-    rows, unchecked, log_evidence = check_exactly(model, args, claim, seed)
+    rows, unchecked, log_evidence, is_discrete = check_exactly(model, args, claim, seed)
     if not all(row.passed for row in rows):
         later = _FitOnDemand(
             lambda: fit.to_tree(model, args, nuts.sample(model, args, seed, settings), seed)
         )
         return Verdict(rows, nuts.NO_SAMPLER, later, unchecked)
+    if is_discrete and len(rows) == len(claim.laws):
+        return Verdict(rows, nuts.NO_SAMPLER, {}, unchecked, log_evidence)
     chains = nuts.sample(model, args, seed, settings)
     tests = share_false_alarm([*rows, *check_claims(chains, claim)], false_alarm)
+    if not tests:
+        raise ValueError(f"No part of the claim could be checked. {' '.join(unchecked)}")
     trees = {"fit": fit.to_tree(model, args, chains, seed)}
     return Verdict(tests, chains.diagnostics(), trees, unchecked, log_evidence)

@@ -148,7 +148,11 @@ def test_the_whole_support_counts(true, claimed, said):
     ("true", "claimed"),
     [
         (dist.Beta(0.3, 0.2), st.beta(0.3, 0.2)),
-        (dist.Gamma(0.05), st.gamma(0.05)),
+        (dist.Gamma(0.002), st.gamma(0.002)),
+        (dist.Beta(10.0, 0.05), st.beta(10, 0.05)),  # a sixth of its draws are rounded to 1
+        pytest.param(
+            dist.Wishart(4.0, np.eye(2)), st.wishart(4, np.eye(2)), marks=pytest.mark.slow
+        ),
         (dist.Cauchy(1e9, 1e-2), st.cauchy(1e9, 1e-2)),
         (dist.Uniform(2.0, 5.0), st.uniform(2, 3)),
         (dist.Poisson(3.0), st.poisson(3)),
@@ -254,3 +258,30 @@ def test_a_joint_claim_replaces_nuts(monkeypatch):
 def test_a_malformed_claim_is_refused(claims, error, said):
     with pytest.raises(error, match=said):
         exactly(unknown_mean_and_variance, claims, Y)
+
+
+def test_a_point_estimate_is_no_posterior():
+    assert "a single point" in faults(exactly(standard(dist.Normal()), {"x": dist.Delta(0.0)}))
+
+
+def test_data_can_bound_a_latent_site():
+    def model(y):
+        numpyro.sample("y", dist.Uniform(0, numpyro.sample("t", dist.Pareto(1.0, 2.0))), obs=y)
+
+    y = np.array([0.5, 2, 3])
+    close(exactly(model, {"t": st.pareto(5, scale=3)}, y).log_evidence, np.log(0.4 / 3**5))
+    assert "the model has none" in faults(exactly(model, {"t": st.pareto(5)}, y))
+
+
+def test_a_model_with_only_discrete_sites_needs_no_sampler():
+    def model():
+        numpyro.sample("y", dist.Normal(2 * numpyro.sample("z", dist.Bernoulli(0.5))), obs=1.5)
+
+    verdict = calsolve.check_derivation(model, claims={"z": st.bernoulli(special.expit(1))})
+    assert verdict
+    close(verdict.log_evidence, np.log(st.norm.pdf([1.5, 0.5]).mean()))
+
+
+def test_a_law_for_numbers_takes_the_entries_to_be_independent():
+    true = dist.MultivariateNormal(np.zeros(2), np.eye(2) / 2 + 0.5)
+    assert "entries of x to be independent" in faults(exactly(standard(true), {"x": st.norm()}))
