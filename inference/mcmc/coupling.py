@@ -81,9 +81,11 @@ def _mark(site: Site) -> Values:
     law = sites.bare_law(site)
     if isinstance(law, Delta):
         term = jnp.log(jnp.abs(law.v).sum(tuple(range(-law.event_dim, 0))))
-    else:
-        term = law.log_prob(site["value"])
-    return sites.per_solve(term, site)
+        return sites.per_solve(term, site)
+    try:
+        return sites.per_solve(law.log_prob(site["value"]), site)
+    except NotImplementedError:  # it can only be drawn from, so it goes unchecked
+        return sites.per_solve(jnp.zeros(()), site)
 
 
 def _alone(data: Experiment, i: int) -> Experiment:

@@ -64,10 +64,12 @@ def posterior(
 ) -> Chains:
     """Draws from the posterior: by a closed form that is one law for all of it, or by NUTS."""
     latent = layout.shared | layout.own
-    claim = closed_form(model, data)
+    claim: Claim | None
     # The law of a single site is the joint law, and SciPy draws far faster than a guide does.
     if len(latent) == 1 and getattr(model, "closed_form_guide", None):
         claim = Claim.of(model.closed_form, (data,))  # type: ignore[attr-defined]
+    else:
+        claim = closed_form(model, data)
     if claim:
         claim.require_sites(list(latent))
         if law := claim.joint(list(latent)):
