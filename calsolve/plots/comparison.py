@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from calsolve.inference.validation.comparison import Comparison, is_sweep, setting
 from calsolve.inference.validation.trust import ENOUGH
@@ -90,6 +90,10 @@ def draw_directions(ax: Axes, directions: pd.DataFrame, styles: Styles) -> None:
     ax.set_xlabel(f"{kind.replace('vector', 'value')} of the direction $g$")
     if values.min() > 0:
         ax.set_xscale("log")
+        if values.max() < 300 * values.min():  # powers of ten alone would be too few
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(NullFormatter())
     else:
         ax.set_xscale("symlog", linthresh=max(values.abs().min(), 1e-8 * values.abs().max()))
 
