@@ -107,8 +107,9 @@ def load(
                 version, kind = whole.attrs["calsolve_format"], whole.attrs["content"]
                 if checksums.FIRST_FORMAT <= version <= FORMAT and not is_verified:
                     raise ValueError("its checksum is missing")
-                require_expansion(whole.nbytes, size)
                 tree = whole.drop_nodes("rows", errors="ignore")
+                # Each rank reads only its own rows, so those count only if they are compressed.
+                require_expansion(max(tree.nbytes, whole.nbytes - size), size)
                 parts = records.decode(tree, version) if 1 <= version <= FORMAT else None
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(

@@ -1,9 +1,11 @@
 """A calibration whose long vectors are spread over ranks."""
 
+import contextlib
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
 
 import numpy as np
+from petsc4py import PETSc
 
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
@@ -47,17 +49,14 @@ class Reading(Protocol):
 
     gauge: Gauge
 
-    def prepare(self) -> None:
-        """Make the KSP report what this needs, before a run."""
-
     def after_step(self, steps: int, size: float) -> float:
         """The gauge's reading now. ``size`` is PETSc's own norm of the residual."""
 
-    def error_bar(self, b: Values, x: Values, r: Values) -> ErrorBar:
-        """The bar for an answer x with the true residual r."""
+    def error_bar(self, b: Values, x: Values, r: Values, noise: float) -> ErrorBar:
+        """The bar for an answer x with the true residual r. Ax has the relative error ``noise``."""
 
     def close(self) -> None:
-        """Undo what was done to the KSP for this run."""
+        """Free its work vectors."""
 
 
 class KSPScope(NamedTuple):
@@ -117,7 +116,7 @@ class Distributed(Calibration):
     source: RowSource
     allowed: list[float]
     choice: NormChoice
-    _verified: list[object] = field(default_factory=list)
+    _verified: list[int] = field(default_factory=list)
     """The state of the matrix for which the vectors were last verified."""
 
     @property
@@ -132,6 +131,11 @@ class Distributed(Calibration):
         """Do the solves. Returns the fields that they decide, and the long vectors by name."""
         raise NotImplementedError
 
+    @staticmethod
+    def stopping(ksp: PETSc.KSP) -> contextlib.AbstractContextManager[None]:
+        """A block in which the KSP reports what this kind needs in order to stop it."""
+        return contextlib.nullcontext()
+
     def reading(self, system: DistributedSystem) -> Reading:
         """What follows a run of this system's KSP, and judges its answer."""
         raise NotImplementedError
@@ -144,7 +148,7 @@ class Distributed(Calibration):
         """Why this calibration does not serve this system and norm, or ``None`` if it does."""
         if objection := self.systems.objection(KSPScope.of(norm)):
             return objection
-        if system.rows.everywhere(system.state and [system.state] == self._verified):
+        if system.rows.everywhere([system.state] == self._verified):
             return None
         if not (self.problem or np.all(self.residual_norms(system) <= np.array(self.allowed))):
             return "was made for another matrix, or A has changed since"

@@ -16,11 +16,12 @@ ROUND = 4 * RESTART
 
 
 class KrylovResult(NamedTuple):
-    """A solution, its true residual's norm, and PETSc's reason for ending."""
+    """A solution, its true residual's norm, PETSc's reason for ending, and the steps taken."""
 
     x: Values
     residual_norm: float
     reason: int
+    steps: int
 
 
 class _Shell:
@@ -40,15 +41,35 @@ class _Shell:
 
 
 class Krylov(NamedTuple):
-    """A type of KSP, for an operator and a preconditioner that are functions of a rank's rows."""
+    """A type of KSP, for an operator and a preconditioner that are functions of a rank's rows.
+
+    Attributes:
+        restart: GMRES's steps between restarts. If it is given, FGMRES never gives up early.
+    """
 
     kind: str
     rows: Partition
     times: VectorMap
     precondition: VectorMap = lambda r: r
+    restart: int | None = None
+
+    def refine(self, b: Values, aim: float, limit: float, steps: int) -> KrylovResult:
+        """Solve to the residual ``aim``, and go on from the true one while it exceeds ``limit``.
+
+        A KSP's own norm of the residual may be a preconditioned one, or have drifted far too low.
+        """
+        found = self.solve(b, aim, steps)
+        while found.reason > 0 and found.residual_norm > limit and found.steps < steps:
+            more = self.solve(b - self.times(found.x), aim / 4, steps - found.steps)
+            x = found.x + more.x
+            size = float(self.rows.norm(b - self.times(x)))
+            if not size < 0.9 * found.residual_norm:
+                break
+            found = KrylovResult(x, size, more.reason, found.steps + more.steps)
+        return found
 
     def solve(self, b: Values, limit: float, steps: int) -> KrylovResult:
-        """Solve from zero until ‖b − Ax‖ ≤ ``limit``, in at most ``steps`` steps."""
+        """Solve from zero until the KSP takes ‖b − Ax‖ ≤ ``limit``, in at most ``steps``."""
         errors: list[Exception] = []
         sizes, comm = (len(b), self.rows.n), self.rows.comm
         mat = PETSc.Mat().createPython((sizes, sizes), _Shell(self.times, errors), comm)
@@ -57,20 +78,24 @@ class Krylov(NamedTuple):
         ksp.setType(self.kind)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(_Shell(self.precondition, errors))
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setGMRESRestart(RESTART)
-        ksp.setTolerances(0.0, limit, 1e50, steps)
-        if self.kind == "fgmres":
+        ksp.setGMRESRestart(self.restart or RESTART)
+        if self.kind in ("cg", "fgmres"):
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+            ksp.setTolerances(0.0, limit, 1e50, steps)
+        else:
+            ksp.setTolerances(limit / max(self.rows.norm(b), 2 * limit), 0.0, 1e50, steps)
+        if self.kind == "fgmres" and self.restart is None:
             ksp.addConvergenceTest(_stagnation, ([np.inf],))
         rhs.setArray(b)
         ksp.solve(rhs, x)
-        solution, reason = rows_of(x), ksp.getConvergedReason()
+        solution = rows_of(x)
+        ending = ksp.getConvergedReason(), ksp.getIterationNumber()
         for owned in (ksp, mat, x, rhs):
             owned.destroy()
         if errors:
             raise errors[0]
         size = float(self.rows.norm(b - self.times(solution)))
-        return KrylovResult(solution, size if size < np.inf else np.inf, reason)
+        return KrylovResult(solution, size if size < np.inf else np.inf, *ending)
 
     def certify(self, z: Values, risk: float, steps: int) -> tuple[float, float, KrylovResult]:
         """Lower bounds on the eigenvalues of MA and of A, each wrong with chance ``risk``.

@@ -62,9 +62,14 @@ class DistributedNorm:
     def __init__(self, name: str, system: DistributedSystem, matrix: DistributedMatrix | None):
         self.name, self.system, self.matrix = name, system, matrix
 
+    @property
+    def is_known(self) -> bool:
+        """Whether it can be computed. A saved calibration leaves its M or B behind."""
+        return self.matrix is not None or self.name == "euclidean"
+
     def require_matrix(self) -> None:
-        """Refuse a norm whose matrix was left behind in saving."""
-        if self.matrix is None and self.name != "euclidean":
+        """Refuse a norm that is not known."""
+        if not self.is_known:
             raise ValueError(
                 "A saved calibration does not hold the matrix of its norm, which error_rtol and "
                 "post.outputs need. Pass it again, as norm or outputs."
@@ -80,6 +85,10 @@ class DistributedNorm:
         return (
             matrix.rows.norm(image) if self.name == "outputs" else root(matrix.rows.dot(x, image))
         )
+
+    def noise_at(self, x: Values) -> float:
+        """The relative error of the product of x with its M or B, if it has one."""
+        return 0.0 if self.matrix is None or self.name == "energy" else self.matrix.noise_at(x)
 
     @cached_property
     def mark(self) -> list[float]:

@@ -6,10 +6,16 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import xxhash
 from petsc4py import PETSc
 
-from calsolve.linalg.vectors import Values, VectorMap, norm
-from calsolve.petsc.partition import Partition, together
+from calsolve.linalg.operators.fingerprint import fixed_vector
+from calsolve.linalg.operators.matrix_free import ROUNDING
+from calsolve.linalg.operators.symmetry import TOO_NOISY
+from calsolve.linalg.vectors import EPS, Values, VectorMap, divide, norm
+from calsolve.petsc import transposes
+from calsolve.petsc.partition import Partition, lasting, together
+from calsolve.petsc.transposes import is_assembled
 
 ASYMMETRY = 1e-9
 """The relative gap between uᵀAv and vᵀAu that is put down to rounding."""
@@ -18,11 +24,6 @@ ASYMMETRY = 1e-9
 def rows_of(vector: PETSc.Vec) -> Values:
     """A copy of the rows that this rank owns. Ghost entries are not among them."""
     return np.array(vector.array_r)
-
-
-def is_assembled(mat: PETSc.Mat) -> bool:
-    """Whether the matrix holds its own entries, so that PETSc knows when they change."""
-    return any(word in mat.getType() for word in ("aij", "dense", "sell"))
 
 
 class DistributedMatrix(contextlib.AbstractContextManager["DistributedMatrix"]):
@@ -36,7 +37,8 @@ class DistributedMatrix(contextlib.AbstractContextManager["DistributedMatrix"]):
     def __init__(self, mat: PETSc.Mat, name: str) -> None:
         if not mat.handle or not mat.isAssembled():
             raise ValueError(f"{name} is not assembled. Call its assemble() first.")
-        comm, (m, n) = mat.comm.tompi4py(), mat.getSize()
+        comm = lasting(mat.comm.tompi4py())
+        m, n = mat.getSize()
         self.mat, self.name, self.products = mat, name, 0
         self._right, self._left = mat.createVecs()
         self.rows = Partition(comm, m, *self._left.getOwnershipRange())
@@ -81,21 +83,9 @@ class DistributedMatrix(contextlib.AbstractContextManager["DistributedMatrix"]):
             return self.through(self.mat.mult, x)
         return self._apply(self.mat.multTranspose, x, self._left, self._right)
 
-    def supports(self, function: Callable[[PETSc.Vec, PETSc.Vec], None]) -> bool:
-        """Whether a map in the direction of the transpose works. It is tried on spare vectors."""
-        target, source = self.mat.createVecs()
-        source.set(1.0)
-        try:
-            function(source, target)
-        except PETSc.Error:
-            return self.rows.everywhere(False)
-        source.destroy()
-        target.destroy()
-        return self.rows.everywhere(True)
-
     @cached_property
     def has_transpose(self) -> bool:
-        return is_assembled(self.mat) or self.supports(self.mat.multTranspose)
+        return self.rows.everywhere(transposes.of_matrix(self.mat))
 
     def require_transpose(self) -> None:
         """Refuse a shell that has no transpose and is not its own."""
@@ -107,26 +97,57 @@ class DistributedMatrix(contextlib.AbstractContextManager["DistributedMatrix"]):
 
     @cached_property
     def is_symmetric(self) -> bool:
-        """Whether it is, as far as two products show."""
-        return self.rows.everywhere(self.rows == self.columns) and is_symmetric(
-            self.times, self.rows
-        )
+        """Whether it is, as far as a few products show."""
+        if not self.rows.everywhere(self.rows == self.columns):
+            return False
+        return is_symmetric(self.times, self.rows, self.noise_at(self.rows.normal(1, "noise")))
 
     @cached_property
     def diagonal(self) -> Values | None:
-        """Its diagonal, unless it is a shell that does not give one."""
-        if not self.supports(lambda _, target: self.mat.getDiagonal(target)):
-            return None
-        return rows_of(self.mat.getDiagonal(self._left))
+        """Its diagonal, if it holds its entries."""
+        return rows_of(self.mat.getDiagonal(self._left)) if is_assembled(self.mat) else None
 
     @cached_property
     def row_sizes(self) -> Values:
         """About the sum of the absolute values in each row, from eight random products."""
         return norm(np.array([self.times(self.columns.normal(i, "row sizes")) for i in range(8)]))
 
+    def digest(self) -> int:
+        """A hash of this rank's rows of one product, which changes when the matrix does.
 
-def is_symmetric(times: VectorMap, rows: Partition) -> bool:
-    """Whether uᵀAv = vᵀAu for two random vectors. A map that is not linear fails this too."""
+        PETSc's own count of changes misses those to a shell, or to arrays shared with NumPy.
+        """
+        image = self.times(fixed_vector(self.columns.stop - self.columns.start, 1))
+        return xxhash.xxh3_64_intdigest(image.tobytes())
+
+    def noise_at(self, x: Values) -> float:
+        """The relative error of the product with x, in the worst row, or EPS for mere rounding.
+
+        As in a serial solve, it is how far Ax / s is from Au + A(x / s − u), for a random u and
+        the largest entry s of x. That shows float32, finite differences and inner solves.
+        """
+        if is_assembled(self.mat) or not 0 < (scale := self.columns.max(np.abs(x))) < np.inf:
+            return EPS
+        u = self.columns.normal(0, "noise")
+        first, rest = self.times(u), self.times(x / scale - u)
+        defect = np.abs(self.times(x) / scale - first - rest)
+        # A long sum whose terms cancel rounds in proportion to the sum of their sizes.
+        sizes = self.row_sizes + np.abs([first, rest, self.times(np.abs(x / scale))]).sum(axis=0)
+        worst = self.rows.max(divide(defect, sizes, sizes > 0))
+        return EPS if worst <= ROUNDING else min(worst, 1.0)
+
+
+def is_symmetric(times: VectorMap, rows: Partition, noise: float = EPS) -> bool:
+    """Whether uᵀAv = vᵀAu for two random vectors, up to the relative ``noise`` of a product.
+
+    Each row is weighed by its own size, or one with a penalty would hide all others. A map that
+    is far from linear fails this test too.
+    """
     u, v = (rows.normal(i, "symmetry") for i in range(2))
+    sizes = np.hypot(times(u), times(v))
+    weights = divide(1.0, np.sqrt(sizes), sizes > 0)
+    weights /= rows.max(weights) or 1.0
+    u, v = (weights * rows.normal(i, "symmetry") for i in range(2, 4))
     Au, Av = times(u), times(v)
-    return abs(float(rows.dot(u, Av) - rows.dot(v, Au))) <= ASYMMETRY * float(rows.norm(Au))
+    tolerance = max(ASYMMETRY, 100 * noise if noise < TOO_NOISY else 0)
+    return bool(np.abs(rows.dot(u, Av) - rows.dot(v, Au)) <= tolerance * rows.norm(weights * Au))

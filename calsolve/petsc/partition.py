@@ -15,6 +15,17 @@ from calsolve.linalg.vectors import Numbers, Values
 BLOCK = 2**14
 """Random numbers are drawn for blocks of this many rows. Saved calibrations depend on it."""
 
+_COMMUNICATORS: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that is never freed, as PETSc's are with its objects."""
+    for known in _COMMUNICATORS:
+        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _COMMUNICATORS.append(comm.Dup())
+    return _COMMUNICATORS[-1]
+
 
 @contextlib.contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
@@ -66,6 +77,11 @@ class Partition(NamedTuple):
         total = np.array(values, float)
         self.comm.Allreduce(MPI.IN_PLACE, total.reshape(-1))
         return total[()]
+
+    def max(self, values: Values) -> float:
+        """The largest of these numbers on any rank, and at least 0. NaN counts as infinite."""
+        own = np.nan_to_num(values.max(initial=0.0), nan=np.inf, posinf=np.inf)
+        return float(self.comm.allreduce(own, op=MPI.MAX))
 
     def everywhere(self, condition: object) -> bool:
         """Whether a condition holds in all rows, on all ranks."""

@@ -8,6 +8,8 @@ from petsc4py import PETSc
 from calsolve.inference.core.judgement import Ending, Evidence, Judgement, Status, judge
 from calsolve.inference.solve.intervals import Intervals, Products
 from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.operators.scaling import GAP
+from calsolve.linalg.vectors import Values
 from calsolve.petsc.calibration import Distributed, Reading
 from calsolve.petsc.norms import DistributedNorm
 from calsolve.petsc.operators import rows_of
@@ -24,6 +26,11 @@ _ADVICE = {
     Status.INDEFINITE: "A or the preconditioner is not positive definite. Use MINRES or GMRES.",
     Status.BREAKDOWN: "The KSP diverged or broke down. Its getConvergedReason() says how.",
 }
+_INCONSISTENT = (
+    "b is not consistent, so Ax = b has no solution: {:.2g} of its norm lies in the null space of "
+    "Aᵀ. The error bar is for the rest of b. Mend the boundary data, or remove that part with "
+    "NullSpace.remove."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,10 +67,10 @@ class KSPPosterior(Intervals):
         return self._report(head, self.residual_norm)
 
 
-def flag_of(reason: int, stop: Stop) -> int:
-    """Our flag for the reason with which a KSP ended by itself."""
+def flag_of(reason: int, is_watched: bool) -> int:
+    """Our flag for the reason with which a KSP ended by itself, perhaps in spite of our test."""
     if reason > 0:
-        return Flag.STAGNATED if stop.limits_error else Flag.TOLERANCE
+        return Flag.STAGNATED if is_watched else Flag.TOLERANCE
     return _FLAGS.get(reason, Flag.BREAKDOWN)
 
 
@@ -82,18 +89,32 @@ def posterior_of(
     with np.errstate(all="ignore"):  # a KSP that diverged leaves NaN, and gets no bar
         r = own_b - system.A.times(own_x)
         residual_norm = float(system.rows.norm(r))
-        bar = reading.error_bar(own_b, own_x, r)
+        noise = system.A.noise_at(own_x)
+        bar = reading.error_bar(own_b, own_x, r, noise)
         bar = bar._replace(
             valid=bar.valid & (calibration.problem is None) & (residual_norm < np.inf),
             problem=calibration.problem or bar.problem,
         )
+        meets_residual = None
+        if flag is not None and not stop.limits_error:
+            stop = stop.replace(rtol=system.ksp.rtol)
+            meets_residual = flag == Flag.TOLERANCE
+        size = (
+            norm.of(own_x) if norm.is_known and (stop.rtol or stop.error_rtol is not None) else None
+        )
+        share = system.inconsistency(own_b)
+        remarks = (_INCONSISTENT.format(share),) if share else ()
         ending = Ending(
             flag or Flag.RUNNING,
-            None if flag is None or stop.limits_error else flag == Flag.TOLERANCE,
-            None if stop.error_rtol is None else norm.of(own_x),
-            _ADVICE.__getitem__,
+            meets_residual,
+            size,
+            lambda status: remarks[0] if remarks else _ADVICE[status],
+            is_mostly_penalty=stop.error_rtol is not None and _is_mostly_penalty(norm, own_x),
         )
-        judgement = judge(Evidence(calibration, bar, stop, ending, calibration.systems.is_exact))
+        is_exact = calibration.systems.is_exact
+        judgement = judge(
+            Evidence(calibration, bar, stop, ending, is_exact, noise, norm.noise_at(own_x), remarks)
+        )
     outputs = None
     if norm.name == "outputs" and norm.matrix:
         outputs = norm.matrix.mat.createVecLeft()
@@ -101,3 +122,17 @@ def posterior_of(
     steps = 0 if flag is None else system.ksp.getIterationNumber()
     products = Products(steps + system.A.products, int(calibration.products))
     return KSPPosterior(judgement, outputs, calibration, x, residual_norm, steps, products)
+
+
+def _is_mostly_penalty(norm: DistributedNorm, x: Values) -> bool:
+    """Whether rows far heavier than the lightest make up nearly all of the energy norm of x."""
+    if norm.name != "energy":
+        return False
+    A = norm.system.A
+    sizes = A.row_sizes if A.diagonal is None else A.diagonal
+    ceiling = 1 / A.rows.max(1 / sizes[sizes > 0])
+    for _ in range(6):  # as in ``balancing_weights``
+        ceiling = A.rows.max(sizes[sizes / GAP <= ceiling])
+    if A.rows.everywhere(sizes <= ceiling):
+        return False
+    return bool(norm.of(x) > 10 * norm.of(np.minimum(ceiling / sizes, 1) * x))

@@ -3,11 +3,12 @@
 import contextlib
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from calsolve.inference.core.judgement import INEXACT
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.options import Options
 from calsolve.inference.priors.probe_design import DEFAULT_K, allowance
@@ -15,12 +16,29 @@ from calsolve.inference.priors.probe_law import SHARING_REMARK, STOPPING_NOTE, P
 from calsolve.inference.priors.probes import FORWARD_PRODUCTS, guard_options
 from calsolve.inference.priors.rounding import Reader, sensitivities
 from calsolve.linalg.methods.adjoint import AIM, Accuracy
-from calsolve.linalg.vectors import EPS, Values, VectorMap, divide, norm
+from calsolve.linalg.vectors import Values, VectorMap, divide, norm
+from calsolve.petsc import native
 from calsolve.petsc.calibration import Distributed
-from calsolve.petsc.krylov import Krylov
+from calsolve.petsc.krylov import Krylov, KrylovResult
 from calsolve.petsc.norms import DistributedNorm
-from calsolve.petsc.operators import is_assembled
 from calsolve.petsc.system import DistributedSystem
+from calsolve.petsc.transposes import is_assembled
+
+_DISAGREE = (
+    "No guarantee and no error bar: along the probes, A and its transpose disagree. Its "
+    "multTranspose may be wrong, or missing from a shell that is not quite symmetric."
+)
+_GMRES = ("gmres", "fgmres", "lgmres", "dgmres", "pgmres", "pipefgmres")
+_PLAIN_TYPES = ("minres", "symmlq", "cr", "bcgs", "bcgsl", "cgs", "tfqmr", "gcr", "fcg")
+"""Other types of KSP that need no settings, so that one of ours can be like the user's."""
+
+
+class _Attempt(NamedTuple):
+    """A type of KSP and a preconditioner for Aᵀ. ``restart`` is as in ``Krylov``."""
+
+    kind: str
+    precondition: VectorMap
+    restart: int | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -75,19 +93,16 @@ class _ProbeReading:
         own, guard = np.split(np.eye(len(held["y"])), [law.count])
         self.gauge = law.gauge(own, (guard, len(guard)) if len(guard) else None)
 
-    def prepare(self) -> None:
-        """Probes need nothing of the KSP but its residual."""
-
     def after_step(self, steps: int, size: float) -> float:
         self._residual = self._system.ksp.buildResidual(self._residual)
         readings = self._system.rows.dot(self._held["y"], self._residual.array_r)
         return float(norm(np.asarray(self.gauge.probes) @ readings))
 
-    def error_bar(self, b: Values, x: Values, r: Values) -> ErrorBar:
+    def error_bar(self, b: Values, x: Values, r: Values, noise: float) -> ErrorBar:
         rows, A = self._system.rows, self._system.A
 
         def read(y: Values, weights: Values) -> tuple[Values, Values]:
-            reader = Reader(lambda r: norm(rows.dot(y, r)), A.times, rows.norm, rows.n, EPS)
+            reader = Reader(lambda r: norm(rows.dot(y, r)), A.times, rows.norm, rows.n, noise)
             return reader.read(weights, b, x, r)
 
         own, others = np.split(self._held["y"], [self._law.count])
@@ -109,71 +124,87 @@ def _learn(
     z = np.array([system.without(system.nullspace, one) for one in z])
     weights = accuracy.weighted(np.ones((z.shape[1], 1)))[:, 0]
     steps = options.probe_steps or system.budget
-    y, sizes = _solve_all(system, z, weights, accuracy, steps)
-    problem = (
-        f"No guarantee and no error bar: a probe kept a residual of {sizes.max():.2g} within "
-        f"{steps:,} steps, and needs {accuracy.limit:.2g}. A may be singular, and need a null "
-        "space attached. If it is not, use a stronger preconditioner, or raise probe_steps."
-    )
-    if sizes.max() <= accuracy.limit and not is_assembled(A.mat):
+    y, sizes, problem = _solve_all(system, z, weights, accuracy, steps)
+    if not (problem or is_assembled(A.mat)):
         sizes = np.maximum(sizes, 2 * _transpose_error(system, y, weights))
-        problem = (
-            "No guarantee and no error bar: along the probes, A and its transpose disagree. Its "
-            "multTranspose may be wrong, or missing from a shell that is not quite symmetric."
-        )
+        if not sizes.max() <= accuracy.limit:
+            problem = _inexact(system, y[0]) or _DISAGREE
     allowed, leak = allowance(accuracy, sizes)
     rounding = sensitivities(y.T, lambda v: np.array([A.transpose_times(x) for x in v.T]).T, k)
-    fields = {
-        "k": k,
-        "problem": None if sizes.max() <= accuracy.limit else problem,
-        "allowed": [allowed] * k,
-        "leak": leak,
-    }
+    fields = {"k": k, "problem": problem, "allowed": [allowed] * k, "leak": leak}
     return fields, {"y": y, "z": z, "weights": weights[None], "rounding": rounding}
 
 
 def _solve_all(
     system: DistributedSystem, z: Values, weights: Values, accuracy: Accuracy, steps: int
-) -> tuple[Values, Values]:
-    """The y with Aᵀy = z and their weighted residuals. Once one fails, the rest are left at 0.
+) -> tuple[Values, Values, str | None]:
+    """The y with Aᵀy = z and their weighted residuals. If one fails, the reason comes third.
 
     The solver is given W Aᵀ W, so that its residuals are the weighted ones.
     """
-    rows, left = system.rows, system.transpose_nullspace
-    y, sizes = np.zeros_like(z), np.zeros(len(z))
+    left = system.transpose_nullspace
+    y = np.zeros_like(z)
+    sizes = np.zeros(len(z))
 
-    def weighted(kind: str, M: VectorMap) -> Krylov:
+    def times(u: Values) -> Values:
+        return weights * system.A.transpose_times(weights * u)
+
+    def solve(attempt: _Attempt, target: Values) -> KrylovResult:
         def precondition(r: Values) -> Values:
-            return system.without(left, M(system.without(system.nullspace, r / weights))) / weights
+            image = attempt.precondition(system.without(system.nullspace, r / weights))
+            return system.without(left, image) / weights
 
-        return Krylov(
-            kind, rows, lambda u: weights * system.A.transpose_times(weights * u), precondition
-        )
+        solver = Krylov(attempt.kind, system.rows, times, precondition, attempt.restart)
+        return solver.refine(weights * target, AIM * accuracy.aim, accuracy.limit, steps)
 
     with contextlib.closing(_attempts(system)) as attempts:
-        solver = weighted(*next(attempts))
+        attempt = next(attempts)
         for i, target in enumerate(z):
-            while True:
-                found = solver.solve(weights * target, AIM * accuracy.aim, steps)
-                if found.residual_norm <= accuracy.limit or not (other := next(attempts, None)):
-                    break
-                solver = weighted(*other)
-            sizes[i] = found.residual_norm
+            best = solve(attempt, target)
+            is_out_of_steps = best.steps >= steps
+            while best.residual_norm > accuracy.limit and (other := next(attempts, None)):
+                attempt = other
+                found = solve(attempt, target)
+                is_out_of_steps |= found.steps >= steps
+                best = min(best, found, key=lambda result: result.residual_norm)
+            sizes[i] = best.residual_norm
             if sizes[i] > accuracy.limit:
-                break
-            y[i] = weights * found.x
-    return y, sizes
+                missed = _missed(sizes[i], accuracy.limit, steps if is_out_of_steps else None)
+                return y, sizes, _inexact(system, weights * best.x) or missed
+            y[i] = weights * best.x
+    return y, sizes, None
 
 
-def _attempts(system: DistributedSystem) -> Generator[tuple[str, VectorMap], None, None]:
-    """Types of KSP and preconditioners for Aᵀ, to try in turn. Any will do that converges."""
+def _missed(size: float, limit: float, spent: int | None) -> str:
+    """Why a probe failed. ``spent`` is the budget of steps, if a solver used it up."""
+    how = f"within {spent:,} steps" if spent else "when every solver had stalled or broken down"
+    remedy = "use a stronger preconditioner" + (", or raise probe_steps" if spent else "")
+    return (
+        f"No guarantee and no error bar: a probe kept a residual of {size:.2g} {how}, and needs "
+        f"{limit:.2g}. A may be singular, and need a null space attached. If it is not, {remedy}."
+    )
+
+
+def _inexact(system: DistributedSystem, y: Values) -> str | None:
+    """The reason for a failed probe y, if it is that products with A are inexact."""
+    if (noise := system.A.noise_at(y)) <= INEXACT:
+        return None
+    return (
+        "No guarantee and no error bar: the probes could not be solved, and products with A are "
+        f"inexact, with a relative error near {noise:.0e}. Make them more accurate. If that does "
+        "not help, A may be singular, or need a stronger preconditioner."
+    )
+
+
+def _attempts(system: DistributedSystem) -> Generator[_Attempt, None, None]:
+    """The solvers to try in turn. Any will do that converges."""
     A, M = system.A, system.precondition
     if A.is_symmetric:
         if system.has_symmetric_preconditioner:
-            yield "cg", M
+            yield _Attempt("cg", M)
     elif system.can_transpose_preconditioner:
-        yield "fgmres", system.precondition_transposed
-    yield "fgmres", M
+        yield _Attempt("fgmres", system.precondition_transposed)
+    yield _Attempt("fgmres", M)
     entries = system.ksp.getOperators()[1]
     if entries.getType() in ("seqaij", "mpiaij") and not A.is_symmetric:
         own = PETSc.PC().create(entries.comm)  # of PETSc's default type: ILU on each rank
@@ -181,13 +212,21 @@ def _attempts(system: DistributedSystem) -> Generator[tuple[str, VectorMap], Non
         own.setType("bjacobi")
         own.setUp()
         try:
-            yield "fgmres", lambda r: A.through(own.applyTranspose, r)
+            yield _Attempt("fgmres", lambda r: A.through(own.applyTranspose, r))
         finally:
             own.destroy()
     sizes = (
         A.row_sizes if A.diagonal is None else np.where(A.diagonal, np.abs(A.diagonal), A.row_sizes)
     )
-    yield "cg" if A.is_symmetric else "fgmres", lambda r: divide(r, sizes, sizes > 0)
+    yield _Attempt("cg" if A.is_symmetric else "fgmres", lambda r: divide(r, sizes, sizes > 0))
+    # Last, one like the user's own, which may need a long time before its residual falls.
+    if not A.is_symmetric and system.can_transpose_preconditioner:
+        M = system.precondition_transposed
+    kind = system.ksp.getType()
+    if kind in _GMRES:
+        yield _Attempt(kind, M, native.gmres_restart(system.ksp))
+    elif kind in _PLAIN_TYPES:
+        yield _Attempt(kind, M)
 
 
 def _transpose_error(system: DistributedSystem, y: Values, weights: Values) -> Values:

@@ -4,6 +4,8 @@ PETSc does not show the length of a step. With each length taken as 0, the recur
 upper bound of Meurant and Tichý (2019), which is a little larger and needs no communication.
 """
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -17,13 +19,14 @@ from calsolve.inference.priors.radau import RISK, Radau
 from calsolve.linalg.methods import certificate
 from calsolve.linalg.monitors.radau import GaussRadau, Quadrature
 from calsolve.linalg.operators.fingerprint import fixed_vector
-from calsolve.linalg.vectors import EPS, Values, divide, root
+from calsolve.linalg.vectors import Values, divide, root
 from calsolve.petsc.calibration import Distributed
 from calsolve.petsc.krylov import Krylov
 from calsolve.petsc.norms import DistributedNorm
 from calsolve.petsc.operators import rows_of
 from calsolve.petsc.system import DistributedSystem
 
+NormType = PETSc.KSP.NormType
 _UNCERTIFIED = (
     "No error bar: CG could not solve the system that certifies the least eigenvalue. A or the "
     "preconditioner may be singular or indefinite. If not, raise probe_steps."
@@ -95,6 +98,26 @@ class DistributedRadau(Distributed):
             )
         return None
 
+    @staticmethod
+    @contextlib.contextmanager
+    def stopping(ksp: PETSc.KSP) -> Iterator[None]:
+        before = NormType.DEFAULT
+        if ksp.getType():  # else the block will set it
+            _require_cg(ksp)
+            # PETSc shows only the norm in force. If that is its default, it must stay one.
+            in_force = ksp.getNormType()
+            ksp.setNormType(NormType.DEFAULT)
+            if ksp.getNormType() != in_force:
+                before = in_force
+        ksp.setNormType(NormType.NATURAL)
+        try:
+            yield
+        finally:
+            if ksp.handle:  # unless the block has destroyed it
+                ksp.setNormType(before)
+                if ksp.getType():
+                    ksp.getNormType()  # which puts the default in force
+
     def reading(self, system: DistributedSystem) -> "_RadauReading":
         sizes = self.source.arrays(system.rows)["sizes"][0]
         return _RadauReading(self.bound, sizes, system)
@@ -112,16 +135,7 @@ class _RadauReading:
     def __init__(self, radau: Radau, sizes: Values, system: DistributedSystem) -> None:
         self._radau, self._sizes, self._system = radau, sizes, system
         self.gauge, self._monitor = radau.gauge(np.zeros(1)), GaussRadau(radau.lambda_min or 1.0)
-        self._norm_type: int | None = None
         self._last: tuple[float, tuple[float, float]] | None = None
-
-    def prepare(self) -> None:
-        if (kind := self._system.ksp.getType()) != "cg":
-            raise ValueError(
-                f"To stop a KSP, 'radau' needs the type 'cg', but it is {kind!r}. Use 'probes'."
-            )
-        self._norm_type = self._system.ksp.getNormType()
-        self._system.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
 
     def _record(self, rho: float, is_first: bool) -> tuple[float, float]:
         monitor: Any = self._monitor
@@ -131,13 +145,17 @@ class _RadauReading:
         return cast(tuple[float, float], monitor.update(None, self._last[1], state, True))
 
     def after_step(self, steps: int, size: float) -> float:
+        if steps == 0:
+            _require_cg(self._system.ksp)
+            if self._system.ksp.getNormType() != NormType.NATURAL:
+                raise ValueError("'radau' sets the KSP's norm type. Leave out -ksp_norm_type.")
         self._last = size**2, (record := self._record(size**2, steps == 0))
         return float(self._monitor.error_bound(record))
 
     def _natural(self, r: Values) -> Values:
         return root(self._system.rows.dot(r, self._system.precondition(r)))
 
-    def error_bar(self, b: Values, x: Values, r: Values) -> ErrorBar:
+    def error_bar(self, b: Values, x: Values, r: Values, noise: float) -> ErrorBar:
         """The smaller of two bounds: that of the run, and that of the true residual alone."""
         system, rows = self._system, self._system.rows
         Mr = system.precondition(r)
@@ -145,7 +163,7 @@ class _RadauReading:
         lower = (divide(rho, size, size > 0) for size in (root(rows.dot(Mr, AMr)), rows.norm(AMr)))
         found = Quadrature(np.asarray(self._record(rho, True)[1]), *lower, r)  # type: ignore[call-arg]
         signs = np.sign(fixed_vector(len(x), 2))
-        gap = 2 * EPS * signs * (self._sizes * np.abs(x) + np.abs(b))
+        gap = 2 * noise * signs * (self._sizes * np.abs(x) + np.abs(b))
         if not (self._last and system.ksp.getIterationNumber()):
             return self._radau.bar_from(found, self._natural(gap))
         # CG's recurred residual has drifted from the true one, in no relation to those signs.
@@ -157,5 +175,11 @@ class _RadauReading:
         return self._radau.bar_from(found._replace(upper=upper), 2**0.5 * max(drift, least_drift))
 
     def close(self) -> None:
-        if self._norm_type is not None:
-            self._system.ksp.setNormType(self._norm_type)
+        """It has no work vector."""
+
+
+def _require_cg(ksp: PETSc.KSP) -> None:
+    if (kind := ksp.getType()) != "cg":
+        raise ValueError(
+            f"To stop a KSP, 'radau' needs the type 'cg', but it is {kind!r}. Use 'probes'."
+        )

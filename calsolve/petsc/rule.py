@@ -1,7 +1,6 @@
 """One run of a user's KSP, with the bound on its error as the test of convergence."""
 
 import contextlib
-from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -34,40 +33,39 @@ def require_iterates(ksp: PETSc.KSP) -> None:
         )
 
 
-@contextlib.contextmanager
-def convergence_test(
-    ksp: PETSc.KSP, test: Callable[[PETSc.KSP, int, float], int]
-) -> Iterator[None]:
-    """Put a test in the KSP, and afterwards put back what was there.
-
-    This must not happen during a solve: a trust-region method wraps the test that it finds.
-    """
-    before = ksp.getConvergenceTest() or [None]
-    ksp.setConvergenceTest(test)
-    try:
-        yield
-    finally:
-        ksp.setConvergenceTest(*before)
+def require_whole_iterate(ksp: PETSc.KSP, stop: Stop) -> None:
+    """Refuse ``error_rtol`` where the KSP iterates on a correction. Call it outside a solve."""
+    is_shifted = ksp.getPC().getType() == "bddc" and ksp.getInitialGuessNonzero()
+    if is_shifted and stop.error_rtol is not None:
+        raise ValueError(
+            "From a nonzero guess, BDDC solves for a correction and hides the size of the "
+            "solution, which error_rtol needs. Use error_tol, or start from zero."
+        )
 
 
 class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
-    """Follows one solve, for as long as its context lasts. ``test`` is its convergence test."""
+    """Follows one solve, for as long as its context lasts. ``test`` is its convergence test.
+
+    Attributes:
+        decides: Whether there is a bound to stop on. If not, the KSP's own test ends the solve.
+    """
 
     def __init__(self, calibration: Distributed, norm: DistributedNorm, stop: Stop) -> None:
-        self._calibration, self._norm, self._ksp = calibration, norm, norm.system.ksp
-        self._reading, self._state = calibration.reading(norm.system), norm.system.state
+        if stop.error_rtol is not None:
+            norm.require_matrix()
+        self.decides = stop.limits_error and not calibration.problem
+        self._calibration = calibration
+        self._norm = norm
+        self._ksp = norm.system.ksp
+        self._reading = calibration.reading(norm.system)
         self._stop = stop.replace(gauge=self._reading.gauge, floor=-1.0)
-        if calibration.problem:  # there is no bound to meet, so the KSP's own tolerance decides
-            self._stop = Stop(0, atol=self._ksp.rtol, floor=-1.0)
-        self._flag, self._alert = Flag.RUNNING, stop.first_alert(0.0)
-        self._first_size, self._earlier_bound = 1.0, np.inf
+        self._flag = Flag.RUNNING
+        self._alert = stop.first_alert(0.0)
+        self._first_size = 1.0
+        self._earlier_bound = np.inf
         self._iterate: PETSc.Vec | None = None
 
     def __enter__(self) -> Self:
-        if self._stop.limits_error:
-            if self._stop.error_rtol is not None:
-                self._norm.require_matrix()
-            self._reading.prepare()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -81,15 +79,18 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
             self._iterate = self._ksp.getSolution().duplicate()
         return rows_of(self._ksp.buildSolution(self._iterate))
 
-    def test(self, ksp: PETSc.KSP, steps: int, size: float) -> int:
-        """PETSc's convergence test. ``size`` is whichever norm of the residual the KSP uses."""
+    def test(self, steps: int, size: float) -> int | None:
+        """The ``test`` of :func:`native.watching`. ``size`` is the KSP's residual norm."""
+        if not self.decides:
+            return None
+        ksp = self._ksp
         if steps == 0:
             self._first_size = size or 1.0
-        reading = self._reading.after_step(steps, size) if self._stop.limits_error else np.inf
+        reading = self._reading.after_step(steps, size)
         self._flag, self._alert = self._stop.verdict(
             Space(), size / self._first_size, lambda: reading, self._x_size, self._alert
         )
-        is_due = self._flag == Flag.RUNNING and self._stop.limits_error and steps % PATIENCE == 0
+        is_due = self._flag == Flag.RUNNING and steps % PATIENCE == 0
         if is_due and self._has_hit_rounding(reading):
             self._flag = Flag.SOLVED
         if self._flag == Flag.RUNNING:
@@ -111,17 +112,16 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         if not bound > earlier / 2:
             return False
         b, x = rows_of(self._ksp.getRhs()), self._solution()
-        floor = self._reading.error_bar(b, x, b - self._norm.system.A.times(x)).floor
+        A = self._norm.system.A
+        floor = self._reading.error_bar(b, x, b - A.times(x), A.noise_at(x)).floor
         return bool(bound <= 10 * floor and floor > self._stop.error_limit(self._x_size) / 10)
 
     def finish(self, b: PETSc.Vec, x: PETSc.Vec) -> KSPPosterior:
         """The result. If the true residual belies the rule, the KSP is told that it failed."""
         system = self._norm.system
-        if not system.rows.everywhere(system.state == self._state) and self._calibration.objection(
-            system, self._norm
-        ):
+        if system.has_changed() and self._calibration.objection(system, self._norm):
             raise ValueError("A was changed during the solve, so there is no error bar for it.")
-        flag = self._flag or flag_of(self._ksp.getConvergedReason(), self._stop)
+        flag = self._flag or flag_of(self._ksp.getConvergedReason(), self.decides)
         post = posterior_of(self._calibration, self._reading, self._norm, b, x, self._stop, flag)
         if self._stop.limits_error and not post.status.ok:
             self._refuse_transposed(rows_of(b), rows_of(x), post.residual_norm)

@@ -18,7 +18,7 @@ from calsolve.linalg.vectors import Values
 from calsolve.petsc.calibration import Distributed, KSPScope
 from calsolve.petsc.norms import NormChoice
 from calsolve.petsc.partition import Partition, require_agreement, together
-from calsolve.petsc.solving import KINDS
+from calsolve.petsc.request import KINDS
 
 _COMMON = ("name", "norm_spec", "seed", "k", "problem", "products")
 

@@ -9,23 +9,23 @@ from petsc4py import PETSc
 
 from calsolve.linalg.operators.nullspace import SLACK, TOLERANCE
 from calsolve.linalg.vectors import EPS, Values
-from calsolve.petsc.operators import DistributedMatrix, is_assembled, is_symmetric, rows_of
+from calsolve.petsc import native, transposes
+from calsolve.petsc.operators import DistributedMatrix, is_symmetric, rows_of
 from calsolve.petsc.partition import together
-
-_TRANSPOSABLE = ("none", "jacobi", "pbjacobi", "ilu", "icc", "lu", "cholesky")
-_SELF_CONTAINED = ("python", "shell", "hypre", "sor", "mat")
 
 
 def require_ksp(ksp: object) -> None:
     """Refuse anything but a KSP of real double-precision numbers."""
     if not isinstance(ksp, PETSc.KSP):
-        hint = " Make a KSP, and give it to setOperators." * isinstance(ksp, PETSc.Mat)
+        hint = " Make a KSP, and give it to setOperators." if isinstance(ksp, PETSc.Mat) else ""
         raise TypeError(f"ksp must be a PETSc KSP, not {type(ksp).__name__}.{hint}")
+    if not ksp.handle:
+        raise ValueError("This KSP has not been created, or has been destroyed.")
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise TypeError(
             f"This PETSc computes in {np.dtype(PETSc.ScalarType)}, and calsolve needs float64."
         )
-    if PETSc.Options(ksp.getOptionsPrefix()).getBool("ksp_diagonal_scale", False):
+    if native.scales_diagonally(ksp):
         raise ValueError(
             "-ksp_diagonal_scale changes A and b in place, so the error bar would be for another "
             "system. Leave it out, and use a preconditioner such as Jacobi's."
@@ -42,11 +42,13 @@ class DistributedSystem:
                 f"A must be square, with its rows and columns split alike, but its shape is "
                 f"{A.mat.getSize()}."
             )
+        self.state = A.digest()
 
     @staticmethod
     @contextlib.contextmanager
     def of(ksp: PETSc.KSP) -> Iterator["DistributedSystem"]:
         """The system, for as long as the block lasts."""
+        require_ksp(ksp)
         mat = ksp.getOperators()[0]
         if not mat.getType():
             raise ValueError("The KSP has no matrix. Call its setOperators, or with a DM, setUp.")
@@ -70,11 +72,11 @@ class DistributedSystem:
                 row = self.rows.start + np.argmin(np.isfinite(values))
                 raise ValueError(f"{name}[{row}] is not finite. Mend it where {name} is made.")
 
-    @property
-    def state(self) -> tuple[int, int] | None:
-        """What PETSc changes whenever the entries of A change, if it can know of that."""
-        mat = self.A.mat
-        return (mat.getId(), mat.stateGet()) if is_assembled(mat) else None
+    def has_changed(self) -> bool:
+        """Whether A is no longer as ``state`` says, which is then brought up to date."""
+        earlier = self.state
+        self.state = self.A.digest()
+        return not self.rows.everywhere(self.state == earlier)
 
     @property
     def budget(self) -> int:
@@ -102,12 +104,7 @@ class DistributedSystem:
 
     @cached_property
     def can_transpose_preconditioner(self) -> bool:
-        """Whether it has a transpose. One that is made of others is never just tried.
-
-        A failure deep inside would leave its work vectors locked, and the user's KSP broken.
-        """
-        is_safe = self._pc.getType() in _SELF_CONTAINED or _has_transpose(self._pc)
-        return self.rows.everywhere(is_safe) and self.A.supports(self._pc.applyTranspose)
+        return self.rows.everywhere(transposes.of_preconditioner(self._pc))
 
     # The null space
 
@@ -132,7 +129,8 @@ class DistributedSystem:
         if not space.handle:
             return []
         given = [rows_of(vector) for vector in space.getVecs()]
-        given += [np.ones(self.rows.stop - self.rows.start)] * space.hasConstant()
+        if space.hasConstant():
+            given.append(np.ones(self.rows.stop - self.rows.start))
         basis: list[Values] = []
         for vector in given:
             vector = self.without(basis, self.without(basis, vector))
@@ -145,11 +143,19 @@ class DistributedSystem:
             x = x - self.rows.dot(vector, x) * vector
         return x
 
+    def inconsistency(self, b: Values) -> float:
+        """The share of b's norm that no x can match, or 0 if rounding explains that."""
+        if not self.nullspace:
+            return 0.0
+        outside = self.rows.norm(b - self.without(self.transpose_nullspace, b))
+        size = self.rows.norm(b)
+        return float(outside / size) if outside > TOLERANCE * size else 0.0
+
     def is_nullspace_exact(self) -> bool:
         """Whether only rounding keeps the null vectors from 0. Far worse ones are refused."""
         exact = True
         for vector in self.nullspace:
-            peak = max(self.rows.comm.allgather(np.abs(vector).max(initial=0)))
+            peak = self.rows.max(np.abs(vector))
             image, typical = np.abs(self.A.times(vector)), peak * self.A.row_sizes
             if not self.rows.everywhere(image <= TOLERANCE * typical):
                 raise ValueError(
@@ -158,18 +164,3 @@ class DistributedSystem:
                 )
             exact &= self.rows.everywhere(image <= SLACK * EPS * typical)
         return exact
-
-
-def _has_transpose(pc: PETSc.PC) -> bool:
-    """Whether this and every preconditioner inside it is of a kind that is known to have one."""
-    kind = pc.getType()
-    if kind in ("mg", "gamg"):
-        # Not getMGSmootherDown, which adds a second smoother to the user's preconditioner.
-        parts = [pc.getMGSmoother(level) for level in range(pc.getMGLevels())]
-    elif kind in ("bjacobi", "asm"):
-        parts = pc.getASMSubKSP() if kind == "asm" else pc.getBJacobiSubKSP()
-    else:
-        return kind in _TRANSPOSABLE
-    for part in parts:
-        part.setUp()
-    return all(is_assembled(x.getOperators()[0]) and _has_transpose(x.getPC()) for x in parts)

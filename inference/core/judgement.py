@@ -146,7 +146,8 @@ def judge(evidence: Evidence) -> Judgement:
         notes = (_ROUNDING, *notes)
     elif status in (Status.MAX_STEPS, *_FAILURES.values()):
         notes = (ending.advice(status), *notes)
-    return Judgement(bar, is_exact, status, (*notes, *_hints(evidence, ending, status)))
+    notes = (*notes, *_hints(evidence, ending, status))
+    return Judgement(bar, is_exact, status, tuple(dict.fromkeys(notes)))
 
 
 def meets_error(stop: Stop, bar: ErrorBar, size: Numbers | None) -> Mask:
@@ -200,7 +201,9 @@ def _hints(evidence: Evidence, ending: Ending, status: Status) -> list[str]:
     hints = []
     trusts_residual = status == Status.CONVERGED and stop.rtol and stop.rtol <= 1e-3
     if trusts_residual and calibration.serves_any_iterate and ending.size is not None:
-        share = np.max(divide(bar.lower(bar.law.quantile(0.5)), ending.size, ending.size > 0))
+        error = bar.lower(bar.law.quantile(0.5))
+        size = np.where(ending.size > 0, ending.size, error)  # an answer of 0 is all error
+        share = np.max(divide(error, size, size > 0))
         if share > max(0.01, 100 * stop.rtol):
             hints.append(_MISLEADING.format(share))
     if stop.error_rtol is not None:

@@ -21,71 +21,30 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 import calsolve
-from calsolve.linalg import convection_diffusion, poisson
 from calsolve.petsc import calibrate, certify, solve, stop_on_error
+from calsolve.petsc.krylov import Krylov
 from calsolve.petsc.partition import BLOCK, Partition
-from support import RELEASED, broken, close, covers, follows
-
-COMM = MPI.COMM_WORLD
-SIDE = 14
-N = SIDE**2
-RNG = np.random.default_rng(20)
-RHS = RNG.standard_normal(N)
-GRID, DRIFT = sp.csr_array(poisson(SIDE)), sp.csr_array(convection_diffusion(SIDE))
-AREAS = np.geomspace(1e-6, 1, N)
-MASS = (
-    sp.diags_array(AREAS**0.5)
-    @ (8 * sp.eye_array(N) - GRID / GRID[0, 0])
-    @ sp.diags_array(AREAS**0.5)
+from petsc_support import (
+    AREAS,
+    COMM,
+    DRIFT,
+    GRID,
+    MASS,
+    NORMS,
+    RHS,
+    SENSORS,
+    N,
+    error,
+    estimates,
+    mat,
+    shell,
+    system,
+    truncated,
+    whole,
+    with_options,
+    with_preconditioner,
 )
-SENSORS = sp.eye_array(N, format="csr")[[5, 5, 100]]
-NORMS = {
-    "euclidean": (lambda: {}, sp.eye_array(N)),
-    "energy": (lambda: {"norm": "energy"}, GRID),
-    "weighted": (lambda: {"norm": mat(MASS)}, MASS),
-    "outputs": (lambda: {"outputs": mat(SENSORS)}, SENSORS.T @ SENSORS),
-}
-
-
-def mat(A, comm=COMM):
-    A, M = sp.csr_array(A), PETSc.Mat().createAIJ(A.shape, comm=comm)
-    M.setUp()
-    M.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    own = A[slice(*M.getOwnershipRange())]
-    M.setValuesCSR(own.indptr.astype("i"), own.indices.astype("i"), own.data)
-    M.assemble()
-    return M
-
-
-def whole(v):
-    return np.concatenate(v.comm.tompi4py().allgather(np.array(v.array_r)))
-
-
-def system(A=GRID, kind="cg", pc="jacobi", rhs=RHS, comm=COMM):
-    A = A if isinstance(A, PETSc.Mat) else mat(A, comm)
-    ksp, (x, b) = PETSc.KSP().create(comm), A.createVecs()
-    ksp.setOperators(A)
-    ksp.setType(kind)
-    ksp.getPC().setType(pc)
-    b.setArray(rhs[slice(*b.getOwnershipRange())])
-    return ksp, b, x
-
-
-def error(x, A=GRID, gram=None, rhs=RHS):
-    e = spsolve(sp.csc_array(A), rhs) - whole(x)
-    return np.sqrt(e @ (e if gram is None else gram @ e))
-
-
-def estimates(post, size):
-    """With 128 probes, a median is off by 35% less than once in 1e5."""
-    assert post.guaranteed, post
-    assert abs(np.log(post.error_bound(0.5) / size)) < 0.3
-
-
-def truncated(ksp, b, x, steps=4):
-    ksp.setTolerances(max_it=steps)
-    ksp.solve(b, x)
-    return ksp, b, x
+from support import RELEASED, broken, close, covers, follows
 
 
 def test_every_released_name_remains():
@@ -162,28 +121,6 @@ def test_any_solver_stops_on_the_error(solver):
     assert solve(ksp, b, x, error_tol=1e-6, calibration=ready).status == "max_steps"
 
 
-@pytest.mark.parametrize(
-    ("name", "A", "kind"),
-    [("probes", GRID, "cg"), ("radau", GRID, "cg"), ("probes", DRIFT, "gmres")],
-)
-def test_the_ksp_is_left_as_it_was(name, A, kind):
-    def after(use):
-        ksp, b, x = system(A, kind, "gamg")
-        calls = []
-        ksp.setConvergenceTest(lambda ksp, steps, size: calls.append(size) or 2 * (steps == 3))
-        use(ksp, b, x)
-        calls.clear()
-        ksp.solve(b, x)
-        return calls, ksp.getTolerances(), ksp.getNormType(), whole(x).tolist()
-
-    def all_three(ksp, b, x):
-        solve(ksp, b, x, calibration=calibrate(ksp, name), error_tol=1e-8)
-        with stop_on_error(ksp, calibration=name, error_tol=1e-8):
-            ksp.solve(b, x)
-
-    assert after(all_three) == after(lambda ksp, b, x: ksp.solve(b, x))
-
-
 def test_with_no_tolerance_the_ksp_stops_as_it_would():
     ksp, b, x = system()
     ksp.solve(b, x)
@@ -230,29 +167,9 @@ def test_radau_refuses_what_it_cannot_bound():
     assert certify(*system(indefinite), calibration="radau").status == "uncertified"
 
 
-def with_preconditioner(parts, function):
-    class Context:
-        def apply(self, pc, r, z):
-            z.setArray(function(r.array_r))
-
-    parts[0].getPC().setType("python")
-    parts[0].getPC().setPythonContext(Context())
-    return parts
-
-
 def test_a_preconditioner_with_no_transpose():
     ksp, b, x = truncated(*with_preconditioner(system(DRIFT, "gmres"), lambda r: r / 4))
     estimates(certify(ksp, b, x, k=128), error(x, DRIFT))
-
-
-def shell(A, transposed=None):
-    class Context:
-        def mult(self, _, x, y):
-            A.mult(x, y)
-
-    if transposed:
-        Context.multTranspose = lambda self, _, x, y: transposed.multTranspose(x, y)
-    return PETSc.Mat().createPython(A.getSizes(), Context(), COMM).setUp()
 
 
 def test_shell_matrices():
@@ -449,7 +366,10 @@ def test_a_file_serves_any_number_of_ranks(name):
 def test_a_solve_imports_nothing_heavy():
     code = "import dolfinx_solver, calsolve.petsc, sys; assert 'jax' not in sys.modules"
     if COMM.size == 1:
-        subprocess.run([sys.executable, "-c", code], check=True, env={"PATH": os.environ["PATH"]})
+        outside_mpiexec = {
+            name: os.environ[name] for name in ("PATH", "HOME", "PYTHONPATH") if name in os.environ
+        }
+        subprocess.run([sys.executable, "-c", code], check=True, env=outside_mpiexec)
 
 
 def test_solves_that_take_one_step():
@@ -473,8 +393,6 @@ def test_inside_a_newton_method(kind):
     assert snes.is_converged
     assert rule.posterior.status == "converged"
     snes.solve(None, 0 * x)
-    with pytest.warns(UserWarning, match="Pass the SNES"), stop_on_error(snes.ksp, error_tol=1.0):
-        pass
     snes.setUseEW(True)
     with pytest.raises(ValueError, match="snes_ksp_ew"), stop_on_error(snes, error_tol=1.0):
         pass
@@ -492,20 +410,9 @@ def test_solves_that_the_rule_cannot_follow_are_refused():
         both = calibrate(ksp), calibrate(ksp, seed=1)
         with pytest.raises(ValueError, match="same on every rank"):
             certify(ksp, b, x, calibration=both[COMM.rank > 0])
-    ksp.setOptionsPrefix("scaled_")
-    PETSc.Options()["scaled_ksp_diagonal_scale"] = True
-    with pytest.raises(ValueError, match="another system"):
-        certify(ksp, b, x)
-
-
-def test_failed_probes_leave_the_stop_to_the_ksp():
-    ksp, b, x = system(pc="none")
-    ksp.solve(b, x)
-    steps = ksp.its
-    with pytest.warns(RuntimeWarning, match="probe_steps"):
-        failed = calibrate(ksp, probe_steps=2)
-    post = solve(ksp, b, x, calibration=failed, error_tol=1e-12)
-    assert (post.status, post.steps, post.error_interval()) == ("uncertified", steps, (0, np.inf))
+    if PETSc.Sys.getVersion() < (3, 26):  # which has no such option
+        with pytest.raises(ValueError, match="another system"):
+            certify(with_options(ksp, "-ksp_diagonal_scale"), b, x)
 
 
 def test_files_of_format_3_open():
@@ -516,3 +423,92 @@ def test_files_of_format_3_open():
     close(certify(ksp, b, x, calibration=outputs).error_bound(), 12.771174768539938)
     radau = calsolve.load(folder / "petsc-radau-format3.nc")
     close(certify(ksp, b, x, calibration=radau).error_bound(), 15.938090589445524)
+
+
+def test_arrays_that_change_behind_petscs_back():
+    S = GRID.copy()
+    arrays = S.indptr.astype("i"), S.indices.astype("i"), S.data
+    A = PETSc.Mat().createAIJWithArrays(S.shape, arrays, comm=PETSc.COMM_SELF)
+    ksp, b, x = truncated(*system(A, comm=MPI.COMM_SELF))
+    ready = calibrate(ksp)
+    S.data *= 1e-3
+    with pytest.raises(ValueError, match="A has changed"):
+        certify(ksp, b, x, calibration=ready)
+
+
+def test_a_calibration_outlives_its_solver():
+    comm = COMM.Split(COMM.rank > 0)
+    ksp, b, x = system(comm=comm)
+    A, ready = ksp.getOperators()[0], calibrate(ksp)
+    path = Path(os.environ["SAVED"]) / f"orphan-{COMM.rank > 0}.nc"
+    for owned in ksp, A, b, x:
+        owned.destroy()
+    comm.Free()
+    calsolve.save(ready, path)
+    assert calsolve.load(path).allowed == ready.allowed
+
+
+def test_the_rows_of_a_file_do_not_count_against_one_ranks_memory(monkeypatch):
+    calsolve.save(calibrate(system()[0], k=64), path := Path(os.environ["SAVED"]) / "large.nc")
+    monkeypatch.setattr("calsolve.io.formats.contents.memory_limit", lambda: path.stat().st_size)
+    assert certify(*truncated(*system()), calibration=calsolve.load(path)).guaranteed
+
+
+def test_probes_go_on_when_the_residual_of_their_solver_has_drifted():
+    rows = Partition(MPI.COMM_SELF, N, 0, N)
+    solver = Krylov("gmres", rows, lambda v: GRID @ v, lambda r: AREAS**0.5 * r, N)
+    assert solver.solve(RHS, 0.04, 1000).residual_norm > 0.05
+    assert solver.refine(RHS, 0.04, 0.05, 1000).residual_norm <= 0.05
+
+
+def test_probes_are_solved_if_the_users_ksp_can_solve_them():
+    """The residual of a cyclic shift stands still until GMRES has taken n steps."""
+    shift = sp.csr_array(np.roll(np.eye(N), 1, axis=0))
+    ksp, b, x = system(shell(mat(shift), mat(shift)), "gmres", "none")
+    with pytest.warns(RuntimeWarning, match="may be singular"):
+        calibrate(truncated(ksp, b, x)[0], k=2)
+    ksp, b, x = system(ksp.getOperators()[0], "gmres", "none")
+    ksp.setGMRESRestart(N)
+    assert calibrate(ksp, k=2).problem is None
+
+
+def test_a_matsolve_leaves_no_stale_result():
+    ksp, b, x = system(kind="preonly", pc="lu", comm=MPI.COMM_SELF)
+    B = PETSc.Mat().createDense((N, 2), array=np.ones((N, 2)), comm=PETSc.COMM_SELF)
+    with stop_on_error(ksp, error_rtol=1e-6) as rule:
+        ksp.solve(b, x)
+        assert rule.posterior.status == "converged"
+        x.scale(2.0)
+        ksp.matSolve(B, B.duplicate())
+        with pytest.raises(ValueError, match="matSolve"):
+            _ = rule.posterior
+
+
+def test_bddc_serves_the_calibration_in_a_block():
+    """Each rank has a strip of square elements. BDDC is another map while its KSP is solving."""
+    side = 6
+    nodes = np.arange((side + 1) ** 2, dtype="i").reshape(side + 1, side + 1)
+    numbering = PETSc.LGMap().create(nodes.ravel() + COMM.rank * side * (side + 1), comm=COMM)
+    n = (side * COMM.size + 1) * (side + 1)
+    A = PETSc.Mat().createIS((n, n), lgmapr=numbering, lgmapc=numbering, comm=COMM).setUp()
+    for i, j in np.ndindex(side, side):
+        corners = nodes[i : i + 2, j : j + 2].ravel()
+        A.setValuesLocal(corners, corners, (1 + i + COMM.rank) * (4.1 * np.eye(4) - 1), addv=True)
+    A.assemble()
+    ksp, b, x = system(A, pc="bddc")
+    ksp.setInitialGuessNonzero(True)
+    outside = solve(ksp, b, x, error_tol=1e-6, calibration="radau")
+    x.set(0.0)
+    with stop_on_error(ksp, error_tol=1e-6, calibration="radau") as rule:
+        ksp.solve(b, x)
+    assert (rule.posterior.status, rule.posterior.steps) == ("converged", outside.steps)
+    close(rule.posterior.error_bound(), outside.error_bound(), 1e-3)
+
+
+def test_bddc_from_a_guess_takes_no_relative_tolerance():
+    ksp, b, x = system(pc="bddc")
+    ksp.setInitialGuessNonzero(True)
+    with pytest.raises(ValueError, match="solves for a correction"):
+        solve(ksp, b, x, error_rtol=1e-3)
+    with pytest.raises(ValueError, match="correction"), stop_on_error(ksp, error_rtol=1e-3):
+        pass

@@ -10,6 +10,8 @@ import pytest
 
 from support import ROOT, manual
 
+CHECKS = sorted(Path(__file__).parent.glob("checks*.py"))
+
 
 def mpiexec(ranks, *arguments, **variables):
     """The output of Python on so many ranks. A deadlock ends as a failure."""
@@ -28,7 +30,7 @@ def saved(tmp_path_factory):
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_every_check(ranks, saved):
     options = "-q", "-x", "--noconftest", "-p", "no:cacheprovider", "--tb=short"
-    printed = mpiexec(ranks, "-m", "pytest", *options, "tests/petsc/checks.py", SAVED=str(saved))
+    printed = mpiexec(ranks, "-m", "pytest", *options, *CHECKS, SAVED=str(saved))
     assert len(re.findall(r"\d+ passed", printed)) == ranks
 
 
