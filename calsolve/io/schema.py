@@ -43,7 +43,7 @@ class Record(NamedTuple):
 
 
 _COMMON = "norm=norm_spec scope seed k method steps products problem"
-_EXAMPLES = "spec norms draws"
+_EXAMPLES = "spec norms largest_residual draws"
 _OWN = {
     "probes": (
         "vectors residual_norms rounding examples alpha beta point scale_prior sampler guard leak"
@@ -56,7 +56,9 @@ _OWN = {
     "log_scale": _EXAMPLES,
     "effective_dof": f"{_EXAMPLES} dof",
     "rank": _EXAMPLES,
-    "regression": "spec norms features user_features alpha beta quantity=quantity_error",
+    "regression": (
+        "spec norms largest_residual features user_features alpha beta quantity=quantity_error"
+    ),
     "radau": "lambda_min stretch risk",
     "adaptive": "",
 }
@@ -65,7 +67,7 @@ RECORDS = {
     "model": Record.of(
         Fitted,
         f"{_COMMON} name spec norms posterior=samples data_shape=shape checksum features "
-        "user_features",
+        "user_features largest_residual",
     ),
     "none": Record.of(Bare, _COMMON),
     "scope": Record.of(
@@ -116,7 +118,7 @@ def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]
     if version < 3 and record == "estimate":
         fields = {**fields, "residual_norm": None}
     if version < 4 and record in (*_OWN, "model", "none"):
-        fields = {**fields, "scope": _scope_in(record, fields)}
+        fields = {**fields, "scope": _scope_in(record, fields), "largest_residual": None}
     if version < 4 and record == "model":
         fields = {**fields, "data_shape": [*fields["data_shape"], None]}
     if version < 4 and record == "run":

@@ -88,14 +88,20 @@ def draw_directions(ax: Axes, directions: pd.DataFrame, styles: Styles) -> None:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         return
     ax.set_xlabel(f"{kind.replace('vector', 'value')} of the direction $g$")
-    if values.min() > 0:
+    zero = 1e-13 * values.abs().max()  # an eigenvalue that only rounding keeps from 0
+    if values.min() > zero:
         ax.set_xscale("log")
         if values.max() < 300 * values.min():  # powers of ten alone would be too few
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             ax.xaxis.set_major_formatter("{x:g}")
             ax.xaxis.set_minor_formatter(NullFormatter())
-    else:
-        ax.set_xscale("symlog", linthresh=max(values.abs().min(), 1e-8 * values.abs().max()))
+        return
+    sizes = values.abs()
+    least = sizes[sizes > zero].min()
+    ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=1)
+    ax.xaxis.get_major_locator().set_params(numticks=5)  # type: ignore[call-arg]
+    if values.min() >= -zero:
+        ax.set_xlim(left=-least / 10)
 
 
 def _frame_coverage(ax: Axes, label: str) -> None:

@@ -92,6 +92,12 @@ def complaint(name: str, chains: Chains) -> str | None:
     """What to tell the user if NUTS ran on a prior, and did not converge."""
     if not chains.stats or (diagnostics := chains.diagnostics()).converged:
         return None
+    if diagnostics.divergences == next(iter(chains.stats.values())).size:
+        return (
+            f"NUTS did not converge on {name!r}: every step diverged, so the density may be zero "
+            "everywhere. It is if the errors lie outside the span of the covariance, as they do "
+            "when Covariance.spectral has fewer modes than n and no rest."
+        )
     return (
         f"NUTS did not converge on {name!r} ({diagnostics}). Look at calsolve.fit(model, "
         "calsolve.experiment(...)); then raise k, use tighter priors, write the latent scales "

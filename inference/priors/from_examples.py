@@ -16,6 +16,14 @@ from calsolve.linalg.vectors import Mask, Numbers, Values, energy_norm
 
 Visitor = Callable[[Example], object]
 
+UNLIKE = 10
+"""A residual this many times the largest of the examples' shows that a solve is not like them."""
+_UNLIKE = (
+    "The interval is probably far too low: the residual is {:.2g}, and the examples' were at most "
+    "{:.2g}. They take x* − x0 to be white noise of size 1, unless you pass solutions like yours. "
+    "Pass those, or use 'probes'."
+)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FromExamples(Calibration):
@@ -23,6 +31,7 @@ class FromExamples(Calibration):
 
     Attributes:
         norms: The size of the error of each example.
+        largest_residual: The largest norm of their residuals. Files before format 4 have none.
         draws: If the prior has no closed form, NUTS's predictions of a new error's size.
         spec: The choices behind the label ``method``, which a later solve takes as its defaults.
     """
@@ -32,6 +41,7 @@ class FromExamples(Calibration):
     least_k: ClassVar[int] = 1
 
     norms: Values
+    largest_residual: Numbers | None = None
     draws: Values | None = None
     spec: MethodSpec | None = None
 
@@ -47,7 +57,9 @@ class FromExamples(Calibration):
     @classmethod
     def observe(cls, examples: Examples, options: Options, visit: Visitor = id) -> dict[str, Any]:
         """Go through the examples once, showing each to ``visit``. Returns the common fields."""
-        norms, sound = [], True
+        norms = []
+        residuals = []
+        sound = True
         products: Numbers = 0
         for example in examples.solve():
             visit(example)
@@ -57,6 +69,7 @@ class FromExamples(Calibration):
                 energy_norm(error, run.residual) if measure.name == "energy" else measure.of(error)
             )
             norms.append(xp.atleast_1d(size))
+            residuals.append(xp.atleast_1d(run.residual_norm))
             products = products + run.products.sum() + example.products
             sound = sound and not refuted((run.flag <= Flag.STAGNATED) & (size > 0))
         if (k := sum(map(len, norms))) < cls.least_k:
@@ -82,6 +95,7 @@ class FromExamples(Calibration):
             "products": products,
             "problem": None if sound else problem,
             "norms": xp.concatenate(norms),
+            "largest_residual": xp.concatenate(residuals).max(),
         }
 
     def require_solve(self, method: Method, steps: int) -> Mask:
@@ -94,6 +108,13 @@ class FromExamples(Calibration):
                 "calibrate for this solve, or use 'probes', which serves any."
             )
         return self.require_preconditioner(method.preconditioner)
+
+    def remarks_on(self, solved: Solved) -> tuple[str, ...]:
+        """A warning if the residual shows that this solve's error is beyond the examples'."""
+        largest = self.largest_residual
+        if largest is None or not refuted(solved.run.residual_norm <= UNLIKE * largest):
+            return ()
+        return (_UNLIKE.format(float(xp.max(solved.run.residual_norm)), float(largest)),)
 
     def add_features(self, solved: Solved, A: object) -> Solved:
         """The solve with the user's own features, if any. ``A`` is as the user gave it."""

@@ -31,6 +31,10 @@ class FromFeatures(FromExamples):
     def prepare(cls, method: Method, k: int | None) -> Method:
         return method.observed()
 
+    def remarks_on(self, solved: Solved) -> tuple[str, ...]:
+        """None, since these models can read the residual, and check their features themselves."""
+        return ()
+
     @classmethod
     def observe(cls, examples: Examples, options: Options, visit: Visitor = id) -> dict[str, Any]:
         peaks = []

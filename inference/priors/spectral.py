@@ -261,7 +261,7 @@ class _StudentCoordinates(Spread):
 
     def share(self) -> Array:
         def mean(scale: ScalePosterior) -> Array:
-            return jnp.where(scale.alpha > 1, scale.beta / (scale.alpha - 1), jnp.inf)
+            return jnp.where(scale.alpha > 1, jnp.divide(scale.beta, scale.alpha - 1), jnp.inf)
 
         variance = self.U**2 @ mean(self.own)
         if self.rest is not None:

@@ -8,13 +8,14 @@ from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.judgement import Ending, Evidence, Status
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.solved import Solved
+from calsolve.inference.priors.from_examples import FromExamples
 from calsolve.inference.priors.kept_probes import spare_probes
 from calsolve.inference.priors.probes import Probes
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.segments import meets_residual
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.scaling import balancing_weights
-from calsolve.linalg.tracing import is_traced, xp
+from calsolve.linalg.tracing import confirmed, is_traced, xp
 from calsolve.linalg.vectors import Mask, Values, along_rows, norm
 
 SMALLEST = 1e-300
@@ -38,6 +39,8 @@ def evidence_of(
     ``applies`` is the verdict of the checks that had to wait for traced values.
     """
     bar = _checked_bar(solved, calibration, bar, applies)
+    if isinstance(calibration, FromExamples) and confirmed(bar.valid):
+        remarks += calibration.remarks_on(solved)
     return Evidence(
         calibration,
         bar,

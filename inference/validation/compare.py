@@ -75,6 +75,8 @@ def compare(
     options = Options.of({"solutions": solutions, "sampler": sampler, "modes": modes}, seed)
     spec = MethodSpec(method, None, preconditioner, nullspace=nullspace)
     has_names = isinstance(A, Mapping) and not scipy.sparse.issparse(A)  # as a DOK matrix is
+    if isinstance(A, list | tuple) and any(getattr(x, "ndim", 0) == 2 for x in A):
+        raise TypeError("To compare on several matrices, pass a dict from their names to them.")
     has_counts = isinstance(steps, Iterable) and getattr(steps, "ndim", 1) > 0
     systems: Any = A if has_names else {"A": poisson(20) if A is None else A}
     counts: Any = _step_counts(steps) if has_counts else [steps]

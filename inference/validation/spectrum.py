@@ -12,7 +12,7 @@ from calsolve.linalg.operators.convert import as_system
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.types import ArrayLike, Floats
-from calsolve.linalg.vectors import norm
+from calsolve.linalg.vectors import divide, norm
 
 WHO = "along='spectrum'"
 
@@ -46,6 +46,8 @@ def directions(along: str | ArrayLike, matrices: list[Matrix]) -> Directions:
     if any(other.n != matrix.n for other in matrices):
         raise ValueError("along needs systems of one size, but those of this Family differ.")
     given = rows("along", along.toarray() if scipy.sparse.issparse(along) else along, matrix.n)  # type: ignore[union-attr]
+    lengths = norm(given.T)[:, None]
+    given = divide(given, lengths, lengths > 0)
     G = matrix.project(given.T)
     for row in np.flatnonzero(norm(G) <= 1e-8 * norm(given.T)):
         fault = "lies in the null space" if given[row].any() else "is zero"

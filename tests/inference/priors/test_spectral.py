@@ -238,3 +238,13 @@ def test_validate_checks_it_exactly_and_against_nuts(monkeypatch):
     assert {"exact: s, rest, α, β > 0", "NUTS: rest", "intervals = model's draws"} <= set(names)
     plant(monkeypatch, spectral._scales, "k * (n - p)", "k * n")
     assert not calsolve.validate(A, steps=6, priors=["spectral"]).passed
+
+
+@pytest.mark.parametrize("name", ["spectral", "log_scale", "null_scale"])
+def test_a_solve_far_beyond_the_examples_has_a_note(name):
+    grid, x0 = calsolve.linalg.poisson(6), np.full(36, 100.0)
+    noise = np.random.default_rng(0).standard_normal(36)
+    ready = calsolve.calibrate(grid, name, steps=3, x0=x0)
+    for solution, is_unlike in (noise, True), (x0 + noise, False):
+        post = calsolve.solve(grid, grid @ solution, x0=x0, calibration=ready)
+        assert ("far too low" in " ".join(post.notes)) == is_unlike
