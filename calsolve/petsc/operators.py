@@ -35,7 +35,9 @@ class DistributedMatrix(contextlib.AbstractContextManager["DistributedMatrix"]):
     """
 
     def __init__(self, mat: PETSc.Mat, name: str) -> None:
-        if not mat.handle or not mat.isAssembled():
+        if not mat.handle:
+            raise ValueError(f"{name} has not been created, or has been destroyed.")
+        if not mat.isAssembled():
             raise ValueError(f"{name} is not assembled. Call its assemble() first.")
         comm = lasting(mat.comm.tompi4py())
         m, n = mat.getSize()

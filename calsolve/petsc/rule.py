@@ -125,7 +125,9 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         post = posterior_of(self._calibration, self._reading, self._norm, b, x, self._stop, flag)
         if self._stop.limits_error and not post.status.ok:
             self._refuse_transposed(rows_of(b), rows_of(x), post.residual_norm)
-            if flag == Flag.TOLERANCE:
+            # Some types end by a tolerance of their own. A trust region's end claims no accuracy.
+            claims_accuracy = self._ksp.reason in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ATOL)
+            if flag == Flag.TOLERANCE or claims_accuracy:
                 self._ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
         return post
 

@@ -60,6 +60,8 @@ class DistributedSystem:
         with together(self.rows.comm):
             if not isinstance(vector, PETSc.Vec):
                 raise TypeError(f"{name} must be a PETSc Vec, not {type(vector).__name__}.")
+            if not vector.handle:
+                raise ValueError(f"{name} has not been created, or has been destroyed.")
             own = vector.getSize(), *vector.getOwnershipRange()
             if own != self.rows[1:]:
                 raise ValueError(

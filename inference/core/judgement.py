@@ -12,6 +12,7 @@ import numpy as np
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.operators.matrix_free import ROUNDING
 from calsolve.linalg.tracing import exported, on_host, refuted
 from calsolve.linalg.vectors import Mask, Numbers, divide
 
@@ -45,7 +46,7 @@ _FAILURES = {
     Flag.INDEFINITE: Status.INDEFINITE,
     Flag.BREAKDOWN: Status.BREAKDOWN,
 }
-_ROUNDING = "Rounding keeps the solve from the accuracy asked for. Loosen the tolerance."
+_AT_FLOOR = "Rounding keeps the solve from the accuracy asked for. Loosen the tolerance."
 _OUT_OF_RANGE = (
     "The solution is too large or too small for float64, so there is no answer and no error bar. "
     "Scale A or b."
@@ -143,7 +144,7 @@ def judge(evidence: Evidence) -> Judgement:
         return Judgement(bar, is_exact, Status.BREAKDOWN, (_OUT_OF_RANGE, *evidence.remarks))
     status = _status(bar, stop, ending)
     if status == Status.ROUNDING_FLOOR:
-        notes = (_ROUNDING, *notes)
+        notes = (_AT_FLOOR, *notes)
     elif status in (Status.MAX_STEPS, *_FAILURES.values()):
         notes = (ending.advice(status), *notes)
     notes = (*notes, *_hints(evidence, ending, status))
@@ -163,13 +164,22 @@ def _doubts(evidence: Evidence) -> list[str]:
     calibration = evidence.calibration
     if evidence.stop.limits_error and calibration.stopping_note and not calibration.problem:
         doubts.append(calibration.stopping_note)
-    if evidence.noise > INEXACT:
+    if evidence.noise > INEXACT or _is_near_noise(evidence):
         doubts.append(_INEXACT.format(evidence.noise))
     if evidence.norm_noise > 1e-5:  # it moves the bound by about as much, so float32 passes
         doubts.append(_NONLINEAR_NORM.format(evidence.norm_noise))
     if refuted(evidence.nullspace_is_exact):
         doubts.append(_NOT_NULL)
     return doubts
+
+
+def _is_near_noise(evidence: Evidence) -> bool:
+    """Whether products are inexact at all, and the error has come down to where that matters.
+
+    The floor takes noise to be random. That of an inner solve is not, and can count for far more.
+    """
+    bar = evidence.bar
+    return evidence.noise > ROUNDING and refuted(bar.law.quantile(0.5) >= 1000 * bar.floor)
 
 
 def _status(bar: ErrorBar, stop: Stop, ending: Ending) -> Status:

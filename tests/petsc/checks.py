@@ -512,3 +512,17 @@ def test_bddc_from_a_guess_takes_no_relative_tolerance():
         solve(ksp, b, x, error_rtol=1e-3)
     with pytest.raises(ValueError, match="correction"), stop_on_error(ksp, error_rtol=1e-3):
         pass
+
+
+def test_a_ksp_that_ends_too_early_by_itself_reports_that_it_diverged():
+    ksp, b, x = system(kind="minres")
+    post = solve(with_options(ksp, "-ksp_minres_qlp -ksp_rtol 1e-2"), b, x, error_rtol=1e-9)
+    assert (post.status, ksp.is_diverged) == ("stagnated", True)
+
+
+def test_destroyed_objects_are_named():
+    ksp, b, x = system()
+    with pytest.raises(ValueError, match="M has not been created, or has been destroyed"):
+        solve(ksp, b, x, norm=mat(MASS).destroy())
+    with pytest.raises(ValueError, match="b has not been created, or has been destroyed"):
+        solve(ksp, b.destroy(), x)

@@ -34,8 +34,12 @@ def in_float32(v):
     return (GRID.astype("f4") @ v.astype("f4")).astype(float)
 
 
-def by_inner_solve(v):
-    return v + cg(GRID, v, rtol=1e-5)[0]
+def by_inner_solve(v, rtol=1e-5):
+    return v + cg(GRID, v, rtol=rtol)[0]
+
+
+def by_accurate_inner_solve(v):
+    return by_inner_solve(v, 1e-11)
 
 
 def function(times):
@@ -76,6 +80,8 @@ CASES = {
     "plain": (both(GRID, rtol=1e-8), None),
     "float32": (both(in_float32, rtol=1e-3), "relative error near"),
     "inner solve": (both(by_inner_solve, rtol=1e-3), "relative error near"),
+    "slight noise, far from it": (both(by_accurate_inner_solve, rtol=1e-3), None),
+    "slight noise, near it": (both(by_accurate_inner_solve, rtol=1e-10), "relative error near"),
     "misleading": (both(sp.diags_array(AREAS), AREAS, rtol=1e-4), "the error is still about"),
     "penalty in the energy": (
         both(PENALISED, RHS + 1e10 * FIRST, error_rtol=1e-2, norm="energy"),
