@@ -148,6 +148,9 @@ def _on_end(ksp: int, _: int) -> int:
 # PETSc may call these at any later time, so they are made once and never freed.
 _ON_STEP = ctypes.cast(_TEST(_on_step), c_void_p)
 _ON_END = _VIEW(_on_end)
+# A trust region calls the destructor of the test that it wraps without checking for one, perhaps
+# after Python has ended. So ours is a C function that changes nothing and returns 0.
+_ON_DESTROY = ctypes.cast(ctypes.CDLL(None).sched_yield, c_void_p)
 
 
 @contextlib.contextmanager
@@ -164,7 +167,7 @@ def watching(ksp: PETSc.KSP, test: Callable[[int, float], int | None]) -> Iterat
     watcher = Watcher(ksp, test, _Test.take(ksp))
     key = id(watcher)
     _WATCHERS[key] = watcher
-    _Test(_ON_STEP, c_void_p(key), c_void_p()).put(ksp)
+    _Test(_ON_STEP, c_void_p(key), _ON_DESTROY).put(ksp)
     try:
         yield watcher
     finally:

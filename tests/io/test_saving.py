@@ -64,7 +64,7 @@ def test_an_operator_must_be_passed_again_for_samples(path):
     post.save(path)
     load(path).save(path)
     assert load(path).error_interval() == post.error_interval()
-    with pytest.raises(ValueError, match="Pass them again"):
+    with pytest.raises(ValueError, match="Pass each of those again"):
         load(path).sample(1)
     close(load(path, A=A).sample(1), post.sample(1))
     with pytest.raises(ValueError, match="another matrix"):
@@ -88,7 +88,7 @@ def test_a_prior_that_needs_pickling_is_refused(path):
 
 @pytest.mark.parametrize("file", sorted(SAVED.glob("*.nc")), ids=lambda file: file.stem)
 def test_earlier_formats_open(file):
-    """These files were saved by releases that wrote formats 1 to 3. Never make them again."""
+    """These files were saved by releases that wrote formats 1 to 4. Never make them again."""
     expected = dict(line.split(" ", 1) for line in (SAVED / "bounds.txt").read_text().splitlines())
     result = load(file)
     if isinstance(result, calsolve.Posterior):

@@ -4,6 +4,7 @@ import dolfinx_solver  # noqa: F401  (it must come before PETSc)
 
 # isort: split
 import contextlib
+import gc
 import itertools
 
 import numpy as np
@@ -210,3 +211,19 @@ def test_a_shell_without_a_transpose_is_not_asked_for_one():
     total.assemble()
     for A in unfinished, total:
         assert certify(*system(A, pc="none"), k=2).guaranteed
+
+
+def test_a_trust_region_that_ends_early_keeps_our_test_and_can_be_destroyed():
+    ksp, b, x = system()
+    A, snes = ksp.getOperators()[0], PETSc.SNES().create(COMM)
+    snes.setType("newtontr")
+    snes.setFunction(lambda snes, x, f: (A.mult(x, f), f.axpy(-1.0, b)), b.duplicate())
+    snes.setJacobian(lambda *_: None, A)
+    with stop_on_error(snes, error_tol=1e-3):
+        snes.ksp.setTolerances(max_it=1)
+        snes.setMaxKSPFailures(0)
+        b.scale(1e-3)  # so that the step stays inside the region
+        snes.solve(None, x)
+    assert snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+    snes.destroy()
+    gc.collect()

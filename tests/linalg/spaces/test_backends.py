@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from calsolve import calibrate, solve
 from calsolve.inference import seeds
+from calsolve.inference.priors import kept_probes
 from calsolve.linalg import convection_diffusion, poisson
 from calsolve.linalg.kernels import code
 from calsolve.linalg.methods import adjoint
@@ -38,7 +39,7 @@ def test_iterates_counts_and_features_agree(method, jacobi, other, monkeypatch, 
     )
     b, x0 = rng.standard_normal((2, 144, 11)) * np.geomspace(1e-150, 1e150, 11)
     b[:, 3] = 0
-    ours, theirs = on_both(monkeypatch, other, lambda: spec.bind(matrix).observed(8).run(b, x0, 8))
+    ours, theirs = on_both(monkeypatch, other, lambda: spec.bind(matrix).observed().run(b, x0, 8))
     assert (ours.backend, theirs.backend) == ("kernels", other)
     for mine, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         unit = np.abs(np.atleast_2d(other)).max(axis=0) + 1e-300
@@ -53,9 +54,12 @@ def test_iterates_counts_and_features_agree(method, jacobi, other, monkeypatch, 
 @pytest.mark.parametrize("other", ["numpy", "jax"])
 def test_stopping_on_the_error_agrees(options, other, monkeypatch, rng):
     b = rng.standard_normal((144, 3)) * [1, 100, 1e-3]
-    ours, theirs = on_both(
-        monkeypatch, other, lambda: solve(SYMMETRIC, b, error_tol=1e-4, **options)
-    )
+
+    def work():
+        kept_probes._kept.clear()  # so that each space solves its own
+        return solve(SYMMETRIC, b, error_tol=1e-4, **options)
+
+    ours, theirs = on_both(monkeypatch, other, work)
     assert ours.products == theirs.products
     np.testing.assert_allclose(ours.error_interval(), theirs.error_interval(), 1e-5)
 
