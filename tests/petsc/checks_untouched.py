@@ -225,5 +225,8 @@ def test_a_trust_region_that_ends_early_keeps_our_test_and_can_be_destroyed():
         b.scale(1e-3)  # so that the step stays inside the region
         snes.solve(None, x)
     assert snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+    own = snes.ksp
     snes.destroy()
     gc.collect()
+    assert own.getRefCount() == 1
+    own.destroy()
