@@ -66,6 +66,10 @@ class _Module:
         if bridge and getattr(bridge, "backends_are_initialized", lambda: True)():
             _lost_its_threads, self.__dict__ = True, {"_name": self._name}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As the module itself, and not the names that it has kept, of which some do not pickle."""
+        return importlib.import_module, (self._name,)
+
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_"):  # tools that inspect a module's contents ask for these
             raise AttributeError(attribute)

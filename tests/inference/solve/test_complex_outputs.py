@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from calsolve import calibrate, certify, load, solve
-from calsolve.linalg import convection_diffusion, poisson
+from calsolve.linalg import convection_diffusion, deferred, poisson
 
 N = 36
 MATRICES = {
@@ -160,3 +160,8 @@ def test_a_complex_symmetric_operator_needs_no_rmatvec():
     close(bare.error_bound(), whole.error_bound())
     with pytest.raises(ValueError, match="an rmatvec"):
         solve(LinearOperator(A.shape, MATRICES["complex"].dot, dtype=complex), WAVE)
+
+
+def test_the_stand_in_for_jax_pickles_as_the_module():
+    """Our own closures hold it, and what it has kept depends on what ran before."""
+    assert pickle.loads(pickle.dumps(deferred.jnp)) is jnp
