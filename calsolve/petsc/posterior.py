@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from calsolve.inference.core.judgement import Ending, Evidence, Judgement, Status, judge
 from calsolve.inference.solve.intervals import Intervals, Products
 from calsolve.linalg.methods.stop import Flag, Stop
-from calsolve.linalg.operators.scaling import GAP
+from calsolve.linalg.operators.scaling import light_ceiling
 from calsolve.linalg.vectors import Values
 from calsolve.petsc.calibration import Distributed, Reading
 from calsolve.petsc.norms import DistributedNorm
@@ -130,9 +130,8 @@ def _is_mostly_penalty(norm: DistributedNorm, x: Values) -> bool:
         return False
     A = norm.system.A
     sizes = A.row_sizes if A.diagonal is None else A.diagonal
-    ceiling = 1 / A.rows.max(1 / sizes[sizes > 0])
-    for _ in range(6):  # as in ``balancing_weights``
-        ceiling = A.rows.max(sizes[sizes / GAP <= ceiling])
+    lightest = 1 / A.rows.max(1 / sizes[sizes > 0])
+    ceiling = light_ceiling(sizes, lightest, A.rows.max)
     if A.rows.everywhere(sizes <= ceiling):
         return False
     return bool(norm.of(x) > 10 * norm.of(np.minimum(ceiling / sizes, 1) * x))

@@ -18,8 +18,8 @@ def between(weights: Values, op: Operator) -> Operator:
     return Stored(D @ op.entries @ D)
 
 
-class Conjugated(Operator):
-    """The operator whose entries are the complex conjugates of another's."""
+class _Wrapper(Operator):
+    """An operator with the shape, the place and the number type of another."""
 
     inner: Operator
 
@@ -34,26 +34,17 @@ class Conjugated(Operator):
     @property
     def is_complex(self) -> bool:
         return self.inner.is_complex
+
+
+class Conjugated(_Wrapper):
+    """The operator whose entries are the complex conjugates of another's."""
 
     def apply(self, x: Values) -> Values:
         return self.inner.apply(x.conj()).conj()
 
 
-class _PlusIdentity(Operator):
-    inner: Operator
+class _PlusIdentity(_Wrapper):
     shift: float
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.inner.shape
-
-    @property
-    def runs_on_host(self) -> bool:
-        return self.inner.runs_on_host
-
-    @property
-    def is_complex(self) -> bool:
-        return self.inner.is_complex
 
     def apply(self, x: Values) -> Values:
         return self.inner.apply(x) + self.shift * x

@@ -1,11 +1,13 @@
 """Rows of very different size, as boundary conditions set by a penalty give."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse
 
 from calsolve.linalg.tracing import xp
 from calsolve.linalg.types import Entries
-from calsolve.linalg.vectors import Values, divide
+from calsolve.linalg.vectors import Numbers, Values, divide
 
 GAP = 1e5
 """Rows count as heavy if they lie above a gap of this factor among the sizes of all rows."""
@@ -16,11 +18,19 @@ def least(sizes: Values) -> Values:
     return xp.where(sizes > 0, sizes, sizes.max()).min()
 
 
+def light_ceiling(
+    sizes: Values, lightest: Numbers, largest: Callable[[Values], Numbers]
+) -> Numbers:
+    """The size of the largest row that is not heavy. ``largest`` may reduce over several ranks."""
+    ceiling = lightest
+    for _ in range(6):  # climb, for as long as there is a row within reach
+        ceiling = largest(xp.where(sizes / GAP <= ceiling, sizes, 0.0))
+    return ceiling
+
+
 def balancing_weights(sizes: Values) -> Values:
     """Weights that bring heavy rows down to the size of the others, which get weight 1."""
-    ceiling = least(sizes)
-    for _ in range(6):  # climb, for as long as there is a row within reach
-        ceiling = xp.where(sizes / GAP <= ceiling, sizes, 0.0).max()
+    ceiling = light_ceiling(sizes, least(sizes), lambda values: values.max())
     return xp.where(sizes > ceiling, divide(ceiling, sizes, sizes > 0), 1.0)
 
 

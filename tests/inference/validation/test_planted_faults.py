@@ -5,13 +5,13 @@ To save time, only the rows that compare one solve's intervals with an independe
 
 import functools
 import inspect
-import sys
 import textwrap
 
 import numpy as np
 import pytest
 
 import calsolve
+import support
 from calsolve import conjugate
 from calsolve.inference.core.laws import GammaRatio
 from calsolve.inference.priors import (
@@ -160,13 +160,8 @@ DERIVATIONS = {  # slips that the exact check must catch by itself
 
 
 def plant(monkeypatch, function, right, wrong):
-    """Give a function the code of its own source, with one slip."""
-    function = getattr(function, "__func__", function)
-    source = textwrap.dedent(inspect.getsource(function))
-    assert source.count(right) == 1
-    names = dict(vars(sys.modules[function.__module__]))
-    exec(source[source.index("def ") :].replace(right, wrong), names)
-    monkeypatch.setattr(function, "__code__", names[function.__name__].__code__)
+    """Plant one slip, with no cached quantiles to hide it."""
+    support.plant(monkeypatch, function, right, wrong)
     monkeypatch.setattr(lookahead, "_chi2_points", inspect.unwrap(lookahead._chi2_points))
 
 
