@@ -2,7 +2,7 @@
 
     python benchmarks/error_bars.py [SECTION ...] [--matrices FOLDER] [--trials N]
 
-The sections are probes, stopping, models, ensemble, heating and components. The default is all.
+The sections are probes, models, ensemble, heating and components. The default is all.
 """
 
 import argparse
@@ -110,46 +110,6 @@ def probes(folder: Path | None, trials: int) -> None:
     show(f"probes, k = 8, {trials} trials in each of 8 cells", pd.DataFrame(rows).T)
 
 
-def stopping(folder: Path | None, trials: int) -> None:
-    """Every trial has new probes, solved by LU. Two right-hand sides of each kind take turns."""
-    rows = {}
-    for index, system in enumerate(systems(folder)):
-        rng, first = np.random.default_rng(index), system.probes(0)
-        b, x = (
-            np.hstack(pair).T
-            for pair in zip(system.problems(rng), system.problems(rng), strict=True)
-        )
-        cases, records = (
-            [_stopping_case(system, first, *pair) for pair in zip(b, x, strict=True)],
-            [],
-        )
-        for trial in range(trials // 5):
-            b, x, tolerance, needed = cases[trial % 8]
-            cal = calsolve.calibrate(system.A, probe_solver=system.lu, seed=index * trials + trial)
-            post = system.solve(b, error_tol=tolerance, calibration=cal)
-            records.append(
-                (np.linalg.norm(x - post.mean) <= tolerance, needed, post.steps / needed - 1)
-            )
-        met, needed, extra = np.transpose(records)
-        rows[system.name] = {
-            "met": met.mean(),
-            "steps needed": np.median(needed),
-            "extra steps": np.median(extra),
-        }
-    show(f"error_tol = 1e-5 ‖x‖, {trials // 5} trials", pd.DataFrame(rows).T)
-
-
-def _stopping_case(system: System, cal: Any, b: Any, x: Any) -> tuple[Any, Any, float, int]:
-    """A tolerance of 1e-5 ‖x‖, and by bisection the first step that truly meets it."""
-    tolerance = 1e-5 * np.linalg.norm(x)
-    low, high = 0, system.solve(b, error_tol=tolerance / 100, calibration=cal).steps
-    while high - low > 1:
-        middle = (low + high) // 2
-        mean = system.solve(b, steps=middle, rtol=1e-15, calibration=cal).mean
-        low, high = (low, middle) if np.linalg.norm(x - mean) <= tolerance else (middle, high)
-    return b, x, tolerance, high
-
-
 def models(folder: Path | None, trials: int) -> None:
     """Every calibration with its defaults, pooled over the systems and both stages.
 
@@ -237,7 +197,6 @@ def components(folder: Path | None, trials: int) -> None:
 
 SECTIONS = {
     "probes": probes,
-    "stopping": stopping,
     "models": models,
     "ensemble": on_ensemble,
     "heating": heating,

@@ -1,6 +1,6 @@
 """Error bars for PETSc on DOLFINx problems. Prints the tables of docs/petsc.md.
 
-    mpiexec -n RANKS python benchmarks/petsc_bars.py coverage|time|memory [--trials N]
+    mpiexec -n RANKS python benchmarks/petsc_bars.py coverage|first|newton|time|memory [--trials N]
 
 Run it in the environment that `make test-petsc` makes.
 """
@@ -9,7 +9,9 @@ import dolfinx_solver  # noqa: F401  (it must come before PETSc)
 
 # isort: split
 import argparse
+import contextlib
 import ctypes
+import functools
 import time
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import NonlinearProblem, assemble_matrix
 from mpi4py import MPI
 from petsc4py import PETSc
 from timing import row
@@ -119,6 +121,71 @@ def coverage(trials: int) -> None:
             row(name, f"{b.getSize():,}", f"{kind}, {pc}", COMM.size, *cells)
 
 
+def cycles() -> int:
+    """How often any multigrid preconditioner has been applied, by its coarsest solves."""
+    return int(PETSc.Log.Event("MatSolve").getPerfInfo()["count"])
+
+
+def first_solve(trials: int) -> None:
+    """GAMG's cycles for a solve to 1e-6, with its probes and checks, over the oracle's."""
+    PETSc.Log.begin()
+    PETSc.Options()["pc_gamg_threshold"] = 0.01
+    cases = {
+        "Poisson": (scalar(128, 1.0), "cg"),
+        "diffusion, contrast 1e3": (scalar(64, 1e3), "cg"),
+        "diffusion, contrast 1e6": (scalar(64, 1e6), "cg"),
+        "the same": (scalar(64, 1e6), "gmres"),
+        "elasticity": (elasticity(), "cg"),
+    }
+    for name, (A, kind) in cases.items():
+        ksp, direct, table = solver(A, kind, "gamg"), solver(A, "preonly", "lu"), []
+        (x, b), exact = A.createVecs(), A.createVecRight()
+        for seed in range(10):
+            rng = np.random.default_rng([seed, COMM.rank])
+            b.setArray(rng.standard_normal(b.getLocalSize()) + seed % 2)
+            direct.solve(b, exact)
+            ksp.setUp()
+            counts = [cycles()]
+            oracle(ksp, b, x, exact, 1e-6 * exact.norm())
+            for k in (None, 8):
+                counts.append(cycles())
+                assert calsolve.petsc.solve(ksp, b, x, error_rtol=1e-6, k=k, seed=seed).guaranteed
+            best, *ours = np.diff([*counts, cycles()])
+            table.append([best, *np.array(ours) / best])
+        if COMM.rank == 0:
+            row(name, kind, *np.median(table, axis=0))
+
+
+def newton(trials: int) -> None:
+    """A SNES for −∇·(1 + u²)∇u = 10, with `error_rtol` in place of the same `ksp_rtol`."""
+    PETSc.Log.begin()
+    V = fem.functionspace(domain := mesh.create_unit_square(COMM, 200, 200), ("Lagrange", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    face = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 0.0))
+    problem = NonlinearProblem(
+        ((1 + u**2) * ufl.inner(ufl.grad(u), ufl.grad(v)) - 10 * v) * ufl.dx,
+        u,
+        bcs=[fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, face), V)],
+        petsc_options_prefix="newton_",
+        petsc_options={"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-6},
+    )
+
+    def work(block: Any) -> Any:
+        u.x.array[:] = 0
+        before = np.array([cycles(), time.perf_counter()])
+        with block:
+            problem.solve()
+        assert problem.solver.getConvergedReason() > 0
+        return [cycles(), time.perf_counter()] - before
+
+    work(contextlib.nullcontext())
+    for k in (None, 8):
+        rule = functools.partial(calsolve.petsc.stop_on_error, problem.solver, error_rtol=1e-6, k=k)
+        found = np.median([work(rule()) / work(contextlib.nullcontext()) for _ in range(3)], axis=0)
+        if COMM.rank == 0:
+            row(f"k = {k or 'default'}", "cycles and time over the plain solve's", *found)
+
+
 def large() -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
     A = scalar(1000, 1.0)
     ksp, (x, b) = solver(A, "cg", "gamg"), A.createVecs()
@@ -164,7 +231,13 @@ def memory(trials: int) -> None:
 
 
 if __name__ == "__main__":
-    sections = {"coverage": coverage, "time": step_time, "memory": memory}
+    sections = {
+        "coverage": coverage,
+        "first": first_solve,
+        "newton": newton,
+        "time": step_time,
+        "memory": memory,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("section", choices=sections)
     parser.add_argument("--trials", type=int, default=200)

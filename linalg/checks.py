@@ -184,6 +184,16 @@ def probability(name: str, value: object) -> float:
     return number
 
 
+def confidence(value: object) -> float:
+    """``value`` as a float from 0.5 up to, but not including, 1."""
+    number = _real("confidence", value)
+    if not 0.5 <= number < 1:
+        raise ValueError(
+            f"confidence must be at least 0.5 and below 1, such as 0.999, but it is {value}."
+        )
+    return number
+
+
 def memory_limit() -> float:
     """The bytes that this process may use: the least of RAM, its rlimit and its cgroup's limit."""
     if sys.platform == "win32":

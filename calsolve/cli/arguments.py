@@ -76,6 +76,13 @@ def _common(out: str, default: str | None = None) -> Decorator:
 STEPS = click.option("--steps", type=int, help="The most steps to take.")
 K = click.option("--k", "-k", type=int, help="The number of probes or extra solves.")
 MODES = click.option("--modes", type=int, help="For 'spectral': how many eigenvectors are kept.")
+CONFIDENCE = click.option(
+    "--confidence",
+    type=float,
+    default=0.95,
+    show_default=True,
+    help="The chance that a tolerance on the error is met.",
+)
 METHOD = click.option(
     "--method",
     help="cg, minres, gmres, fom, bicg, bicgstab, gauss_seidel or two_grid. "
@@ -213,10 +220,11 @@ def validate(
 @click.option("--model", help="FILE.py:FUNCTION, for a saved calibration that was made with it.")
 @click.option("--rtol", type=float, help="Stop at this residual, relative to b.")
 @click.option("--atol", type=float, help="Stop at this residual.")
-@click.option("--error-tol", "--error_tol", type=float, help="Stop at this 95% error bound.")
+@click.option("--error-tol", "--error_tol", type=float, help="Stop at this bound on the error.")
 @click.option(
     "--error-rtol", "--error_rtol", type=float, help="The same, relative to the solution."
 )
+@CONFIDENCE
 @SOLVER
 @click.option("--level", type=float, default=0.9, show_default=True, help="The interval's level.")
 @_common("A file for the solution: .csv, .txt, .mtx or .npy; or .nc for the posterior.")
@@ -252,6 +260,7 @@ def solve(
 @click.option(
     "--lambda-min", "--lambda_min", type=float, help="For 'radau': a bound below the eigenvalues."
 )
+@CONFIDENCE
 @SOLVER
 @click.option("--rhs", type=FILE, help="A file of typical right-hand sides, for 'probes'.")
 @_common("The file for the calibration.", "calibration.nc")

@@ -8,7 +8,15 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from calsolve.inference.core.laws import Bracket, Draws, ErrorBar, GammaRatio, LogStudent, Widened
+from calsolve.inference.core.laws import (
+    Bracket,
+    Draws,
+    ErrorBar,
+    GammaRatio,
+    LogStudent,
+    Stopped,
+    Widened,
+)
 from calsolve.inference.core.scope import Scope
 from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.priors.bare import Bare, NoLaw
@@ -91,6 +99,7 @@ RECORDS = {
     "estimate": Record.of(Estimate, "upper residual_norm"),
     "error_bar": Record.of(ErrorBar, "law floor valid problem settled least"),
     "gamma_ratio": Record.of(GammaRatio, "unit top bottom"),
+    "stopped": Record.of(Stopped, "unit top bottom share drift"),
     "widened": Record.of(Widened, "inner slack"),
     "no_law": Record.of(NoLaw, ""),
     "log_student": Record.of(LogStudent, "median width df"),

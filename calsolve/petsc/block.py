@@ -96,7 +96,7 @@ class StoppingRule:
         norm = self._open.enter_context(self._request.open())
         norm.system.require_vector("b", self._ksp.getRhs())
         self._calibration = self._request.calibration(norm, self._calibration)
-        self._run = self._open.enter_context(KSPRun(self._calibration, norm, self._request.stop))
+        self._run = self._open.enter_context(KSPRun(self._request, self._calibration, norm))
         return self._run
 
     def _test(self, steps: int, size: float) -> int | None:

@@ -11,7 +11,7 @@ from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.options import Options
 from calsolve.inference.core.scope import Scope
-from calsolve.linalg.methods.stop import Gauge
+from calsolve.linalg.methods.stop import Gauge, Stop
 from calsolve.linalg.vectors import Values
 from calsolve.petsc.norms import DistributedNorm, NormChoice
 from calsolve.petsc.partition import Partition
@@ -49,14 +49,25 @@ class Reading(Protocol):
 
     gauge: Gauge
 
-    def after_step(self, steps: int, size: float) -> float:
-        """The gauge's reading now. ``size`` is PETSc's own norm of the residual."""
+    def after_step(self, steps: int, size: float) -> None:
+        """Take note of a step. ``size`` is PETSc's own norm of the residual."""
+
+    def read(self) -> float:
+        """The gauge's reading now."""
 
     def error_bar(self, b: Values, x: Values, r: Values, noise: float) -> ErrorBar:
         """The bar for an answer x with the true residual r. Ax has the relative error ``noise``."""
 
     def close(self) -> None:
         """Free its work vectors."""
+
+
+class Found(NamedTuple):
+    """What a calibration's solves give: its fields, its long vectors, and their residuals."""
+
+    fields: dict[str, Any]
+    arrays: dict[str, Values]
+    residual_norms: Values
 
 
 class KSPScope(NamedTuple):
@@ -116,8 +127,8 @@ class Distributed(Calibration):
     source: RowSource
     allowed: list[float]
     choice: NormChoice
-    _verified: list[int] = field(default_factory=list)
-    """The state of the matrix for which the vectors were last verified."""
+    _verified: dict[int, Values] = field(default_factory=dict)
+    """The state of the matrix for which the vectors were last verified, and their residuals."""
 
     @property
     def n(self) -> int:
@@ -125,10 +136,8 @@ class Distributed(Calibration):
         return self.systems.n
 
     @classmethod
-    def solve_for(
-        cls, system: DistributedSystem, norm: DistributedNorm, options: Options
-    ) -> tuple[dict[str, Any], dict[str, Values]]:
-        """Do the solves. Returns the fields that they decide, and the long vectors by name."""
+    def solve_for(cls, system: DistributedSystem, norm: DistributedNorm, options: Options) -> Found:
+        """Do the solves."""
         raise NotImplementedError
 
     @staticmethod
@@ -136,8 +145,12 @@ class Distributed(Calibration):
         """A block in which the KSP reports what this kind needs in order to stop it."""
         return contextlib.nullcontext()
 
-    def reading(self, system: DistributedSystem) -> Reading:
+    def reading(self, system: DistributedSystem, stop: Stop) -> Reading:
         """What follows a run of this system's KSP, and judges its answer."""
+        raise NotImplementedError
+
+    def can_give(self, confidence: float) -> bool:
+        """Whether its solves were accurate enough for this confidence."""
         raise NotImplementedError
 
     def residual_norms(self, system: DistributedSystem) -> Values:
@@ -148,11 +161,14 @@ class Distributed(Calibration):
         """Why this calibration does not serve this system and norm, or ``None`` if it does."""
         if objection := self.systems.objection(KSPScope.of(norm)):
             return objection
-        if system.rows.everywhere([system.state] == self._verified):
+        if system.rows.everywhere(system.state in self._verified):
             return None
-        if not (self.problem or np.all(self.residual_norms(system) <= np.array(self.allowed))):
+        allowed = np.array(self.allowed)
+        sizes = allowed if self.problem else self.residual_norms(system)
+        if not np.all(sizes <= allowed):
             return "was made for another matrix, or A has changed since"
-        self._verified[:] = [system.state]
+        self._verified.clear()
+        self._verified[system.state] = sizes
         return None
 
     @property

@@ -98,9 +98,10 @@ class DistributedNorm:
         rows, image = self.matrix.rows, self.matrix.times(self.system.rows.normal(0, "mark"))
         return [float(rows.norm(image)), float(rows.dot(rows.normal(1, "mark"), image))]
 
-    def design(self, k: int, seed: Seed) -> tuple[Values, Accuracy]:
+    def design(self, k: int, seed: Seed, confidence: float) -> tuple[Values, Accuracy]:
         """The right-hand sides of k probes, one in each row, and the accuracy that they need."""
-        matrix, rows, limit = self.matrix, self.system.rows, probe_design.tolerance(k)
+        matrix, rows = self.matrix, self.system.rows
+        limit = probe_design.stopping_tolerance(k, confidence)
         draws = ((matrix or self.system.A).rows.normal(seed, f"probe {i}") for i in range(k))
         if matrix is None:
             return np.array(list(draws)), Accuracy(limit, limit)

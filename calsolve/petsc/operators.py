@@ -102,7 +102,12 @@ class DistributedMatrix(contextlib.AbstractContextManager["DistributedMatrix"]):
         """Whether it is, as far as a few products show."""
         if not self.rows.everywhere(self.rows == self.columns):
             return False
-        return is_symmetric(self.times, self.rows, self.noise_at(self.rows.normal(1, "noise")))
+        return is_symmetric(self.times, self.rows, self.noise)
+
+    @cached_property
+    def noise(self) -> float:
+        """The relative error of its product with a random vector."""
+        return self.noise_at(self.columns.normal(1, "noise"))
 
     @cached_property
     def diagonal(self) -> Values | None:

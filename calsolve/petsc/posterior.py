@@ -82,6 +82,7 @@ def posterior_of(
     x: PETSc.Vec,
     stop: Stop,
     flag: int | None = None,
+    remarks: tuple[str, ...] = (),
 ) -> KSPPosterior:
     """Judge an answer by its true residual. ``flag`` says how the KSP ended, if it ran."""
     system = norm.system
@@ -103,12 +104,13 @@ def posterior_of(
             norm.of(own_x) if norm.is_known and (stop.rtol or stop.error_rtol is not None) else None
         )
         share = system.inconsistency(own_b)
-        remarks = (_INCONSISTENT.format(share),) if share else ()
+        if share:
+            remarks = (_INCONSISTENT.format(share), *remarks)
         ending = Ending(
             flag or Flag.RUNNING,
             meets_residual,
             size,
-            lambda status: remarks[0] if remarks else _ADVICE[status],
+            lambda status: remarks[0] if share else _ADVICE[status],
             is_mostly_penalty=stop.error_rtol is not None and _is_mostly_penalty(norm, own_x),
         )
         is_exact = calibration.systems.is_exact

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,13 +12,14 @@ from calsolve.inference.core.judgement import INEXACT
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.options import Options
 from calsolve.inference.priors.probe_design import DEFAULT_K, allowance
-from calsolve.inference.priors.probe_law import SHARING_REMARK, STOPPING_NOTE, ProbeLaw
+from calsolve.inference.priors.probe_law import LOOK_SHARE, SHARING_REMARK, ProbeLaw
 from calsolve.inference.priors.probes import FORWARD_PRODUCTS, guard_options
 from calsolve.inference.priors.rounding import Reader, sensitivities
 from calsolve.linalg.methods.adjoint import AIM, Accuracy
+from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.vectors import Values, VectorMap, divide, norm
 from calsolve.petsc import native
-from calsolve.petsc.calibration import Distributed
+from calsolve.petsc.calibration import Distributed, Found
 from calsolve.petsc.krylov import Krylov, KrylovResult
 from calsolve.petsc.norms import DistributedNorm
 from calsolve.petsc.system import DistributedSystem
@@ -45,27 +46,27 @@ class _Attempt(NamedTuple):
 class DistributedProbes(Distributed):
     """Its long vectors are the probes "y", their right-hand sides "z", and two kinds of weights.
 
-    For outputs, those of the guard follow the others, and ``leak`` is as in ``ProbeLaw``.
+    For outputs, those of the guard follow the others, and ``leak`` is what ``allowance`` gave.
     """
 
     name: str = "probes"
     stored: ClassVar[tuple[str, ...]] = ("leak",)
-    stopping_note: ClassVar[str] = STOPPING_NOTE
 
     leak: float
 
     @classmethod
-    def solve_for(
-        cls, system: DistributedSystem, norm: DistributedNorm, options: Options
-    ) -> tuple[dict[str, Any], dict[str, Values]]:
+    def solve_for(cls, system: DistributedSystem, norm: DistributedNorm, options: Options) -> Found:
         system.A.require_transpose()
-        fields, arrays = _learn(system, norm, options)
-        if norm.name != "outputs" or fields["problem"]:
-            return fields, arrays
-        euclidean = DistributedNorm("euclidean", system, None)
-        guard, more = _learn(system, euclidean, guard_options(options))
-        fields |= {"problem": guard["problem"], "allowed": fields["allowed"] + guard["allowed"]}
-        return fields, {name: np.vstack([arrays[name], more[name]]) for name in arrays}
+        own = _learn(system, norm, options)
+        if norm.name != "outputs" or own.fields["problem"]:
+            return own
+        guard = _learn(system, DistributedNorm("euclidean", system, None), guard_options(options))
+        allowed = own.fields["allowed"] + guard.fields["allowed"]
+        return Found(
+            own.fields | {"problem": guard.fields["problem"], "allowed": allowed},
+            {name: np.vstack([x, guard.arrays[name]]) for name, x in own.arrays.items()},
+            np.concatenate([own.residual_norms, guard.residual_norms]),
+        )
 
     @property
     def remark(self) -> str:
@@ -79,21 +80,47 @@ class DistributedProbes(Distributed):
             sizes.append(system.rows.norm(weights * (z - system.A.transpose_times(y))))
         return np.array(sizes)
 
-    def reading(self, system: DistributedSystem) -> "_ProbeReading":
-        return _ProbeReading(ProbeLaw(self.k, self.leak), self.source.arrays(system.rows), system)
+    @property
+    def _law(self) -> ProbeLaw:
+        """That for the matrix with which the probes were last verified."""
+        (sizes,) = self._verified.values()
+        own, others = np.split(sizes, [self.k])
+        guard = ProbeLaw.of(len(others), others, 0.0, None) if len(others) else None
+        return ProbeLaw.of(self.k, own, self.leak, guard)
+
+    def can_give(self, confidence: float) -> bool:
+        return self._law.can_give(confidence)
+
+    def reading(
+        self, system: DistributedSystem, stop: Stop, share: float = LOOK_SHARE
+    ) -> "_ProbeReading":
+        """``share`` is the answer's share of the risk, if the stop is on the error."""
+        held = self.source.arrays(system.rows)
+        return _ProbeReading(self._law, held, system, stop, share if stop.limits_error else None)
 
 
 class _ProbeReading:
-    def __init__(self, law: ProbeLaw, held: dict[str, Values], system: DistributedSystem) -> None:
+    def __init__(
+        self,
+        law: ProbeLaw,
+        held: dict[str, Values],
+        system: DistributedSystem,
+        stop: Stop,
+        share: float | None,
+    ) -> None:
         self._law = law
         self._held = held
         self._system = system
+        self._share = share
         self._residual: PETSc.Vec | None = None
         # One reduction takes all the readings, so the gauge's rows only weigh those.
         own, guard = np.split(np.eye(len(held["y"])), [law.count])
-        self.gauge = law.gauge(own, (guard, len(guard)) if len(guard) else None)
+        self.gauge = law.gauge(stop.confidence, own, guard)
 
-    def after_step(self, steps: int, size: float) -> float:
+    def after_step(self, steps: int, size: float) -> None:
+        """Probes need nothing of the steps between their readings."""
+
+    def read(self) -> float:
         self._residual = self._system.ksp.buildResidual(self._residual)
         readings = self._system.rows.dot(self._held["y"], self._residual.array_r)
         return float(norm(np.asarray(self.gauge.probes) @ readings))
@@ -107,20 +134,20 @@ class _ProbeReading:
 
         own, others = np.split(self._held["y"], [self._law.count])
         weights = self._held["rounding"]
-        guard = ProbeLaw(len(others)).error_bar(*read(others, weights[2:])) if len(others) else None
-        return self._law.error_bar(*read(own, weights[:2]), guard)
+        guard = None
+        if self._law.guard:
+            guard = self._law.guard.error_bar(*read(others, weights[2:]), None, self._share)
+        return self._law.error_bar(*read(own, weights[:2]), guard, self._share)
 
     def close(self) -> None:
         if self._residual is not None:
             self._residual.destroy()
 
 
-def _learn(
-    system: DistributedSystem, norm: DistributedNorm, options: Options
-) -> tuple[dict[str, Any], dict[str, Values]]:
+def _learn(system: DistributedSystem, norm: DistributedNorm, options: Options) -> Found:
     A = system.A
     k = options.k or DEFAULT_K
-    z, accuracy = norm.design(k, options.seed)
+    z, accuracy = norm.design(k, options.seed, options.confidence)
     z = np.array([system.without(system.nullspace, one) for one in z])
     weights = accuracy.weighted(np.ones((z.shape[1], 1)))[:, 0]
     steps = options.probe_steps or system.budget
@@ -132,7 +159,7 @@ def _learn(
     allowed, leak = allowance(accuracy, sizes)
     rounding = sensitivities(y.T, lambda v: np.array([A.transpose_times(x) for x in v.T]).T, k)
     fields = {"k": k, "problem": problem, "allowed": [allowed] * k, "leak": leak}
-    return fields, {"y": y, "z": z, "weights": weights[None], "rounding": rounding}
+    return Found(fields, {"y": y, "z": z, "weights": weights[None], "rounding": rounding}, sizes)
 
 
 def _solve_all(

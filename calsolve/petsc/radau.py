@@ -15,12 +15,13 @@ from petsc4py import PETSc
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.options import Options
 from calsolve.inference.core.scope import Scope
-from calsolve.inference.priors.radau import RISK, Radau
+from calsolve.inference.priors.radau import Radau, risk_for
 from calsolve.linalg.methods import certificate
+from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.monitors.radau import GaussRadau, Quadrature
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.vectors import Values, divide, root
-from calsolve.petsc.calibration import Distributed
+from calsolve.petsc.calibration import Distributed, Found
 from calsolve.petsc.krylov import Krylov
 from calsolve.petsc.norms import DistributedNorm
 from calsolve.petsc.operators import rows_of
@@ -54,9 +55,7 @@ class DistributedRadau(Distributed):
         return self.bound.notes
 
     @classmethod
-    def solve_for(
-        cls, system: DistributedSystem, norm: DistributedNorm, options: Options
-    ) -> tuple[dict[str, Any], dict[str, Values]]:
+    def solve_for(cls, system: DistributedSystem, norm: DistributedNorm, options: Options) -> Found:
         for fault, applies in (
             ("A has a null space", bool(system.nullspace)),
             ("A is not symmetric", not system.A.is_symmetric),
@@ -71,7 +70,7 @@ class DistributedRadau(Distributed):
                     "Use 'probes'."
                 )
         is_euclidean, rows = norm.name == "euclidean", system.rows
-        z, risk = rows.normal(options.seed, "certificate"), RISK / (1 + is_euclidean)
+        z, risk = rows.normal(options.seed, "certificate"), risk_for(options) / (1 + is_euclidean)
         steps = options.probe_steps or system.budget
         mu, least, found = Krylov("cg", rows, system.A.times, system.precondition).certify(
             z, risk, steps
@@ -81,7 +80,11 @@ class DistributedRadau(Distributed):
         allowed = found.residual_norm + certificate.AIM * certificate.threshold(risk, z)
         problem = _UNCERTIFIED if bound.problem else None
         fields = {"k": 1, "problem": problem, "allowed": [allowed], "bound": bound}
-        return fields, {name: x[None] for name, x in held.items()}
+        arrays = {name: x[None] for name, x in held.items()}
+        return Found(fields, arrays, np.array([found.residual_norm]))
+
+    def can_give(self, confidence: float) -> bool:
+        return self.bound.can_give(confidence)
 
     def residual_norms(self, system: DistributedSystem) -> Values:
         held = self.source.arrays(system.rows)
@@ -118,9 +121,9 @@ class DistributedRadau(Distributed):
                 if ksp.getType():
                     ksp.getNormType()  # which puts the default in force
 
-    def reading(self, system: DistributedSystem) -> "_RadauReading":
+    def reading(self, system: DistributedSystem, stop: Stop) -> "_RadauReading":
         sizes = self.source.arrays(system.rows)["sizes"][0]
-        return _RadauReading(self.bound, sizes, system)
+        return _RadauReading(self.bound, sizes, system, stop)
 
 
 class _Scalars(NamedTuple):
@@ -132,9 +135,10 @@ class _Scalars(NamedTuple):
 
 
 class _RadauReading:
-    def __init__(self, radau: Radau, sizes: Values, system: DistributedSystem) -> None:
+    def __init__(self, radau: Radau, sizes: Values, system: DistributedSystem, stop: Stop) -> None:
         self._radau, self._sizes, self._system = radau, sizes, system
-        self.gauge, self._monitor = radau.gauge(np.zeros(1)), GaussRadau(radau.lambda_min or 1.0)
+        self.gauge = radau.gauge(np.zeros(1), stop.confidence)
+        self._monitor = GaussRadau(radau.lambda_min or 1.0)
         self._last: tuple[float, tuple[float, float]] | None = None
 
     def _record(self, rho: float, is_first: bool) -> tuple[float, float]:
@@ -144,13 +148,16 @@ class _RadauReading:
         state = _Scalars(rho, rho / self._last[0])
         return cast(tuple[float, float], monitor.update(None, self._last[1], state, True))
 
-    def after_step(self, steps: int, size: float) -> float:
+    def after_step(self, steps: int, size: float) -> None:
         if steps == 0:
             _require_cg(self._system.ksp)
             if self._system.ksp.getNormType() != NormType.NATURAL:
                 raise ValueError("'radau' sets the KSP's norm type. Leave out -ksp_norm_type.")
-        self._last = size**2, (record := self._record(size**2, steps == 0))
-        return float(self._monitor.error_bound(record))
+        self._last = size**2, self._record(size**2, steps == 0)
+
+    def read(self) -> float:
+        assert self._last is not None
+        return float(self._monitor.error_bound(self._last[1]))
 
     def _natural(self, r: Values) -> Values:
         return root(self._system.rows.dot(r, self._system.precondition(r)))

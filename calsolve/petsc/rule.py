@@ -1,18 +1,25 @@
 """One run of a user's KSP, with the bound on its error as the test of convergence."""
 
 import contextlib
-from typing import Self
+import functools
+from typing import Self, cast
 
 import numpy as np
 from petsc4py import PETSc
 
+from calsolve.inference import seeds
+from calsolve.inference.core.judgement import SOLVED_AGAIN, may_meet_error
+from calsolve.inference.priors.probe_design import DEFAULT_K
+from calsolve.inference.priors.probe_law import LAST_SHARE
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.spaces.space import Space
 from calsolve.linalg.vectors import Values
-from calsolve.petsc.calibration import Distributed
+from calsolve.petsc.calibration import Distributed, Reading
 from calsolve.petsc.norms import DistributedNorm
 from calsolve.petsc.operators import rows_of
 from calsolve.petsc.posterior import KSPPosterior, Reason, flag_of, posterior_of
+from calsolve.petsc.probes import DistributedProbes
+from calsolve.petsc.request import Request
 
 PATIENCE = 25
 """If the bound does not halve in this many steps, the rule asks whether rounding is the cause."""
@@ -50,19 +57,22 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         decides: Whether there is a bound to stop on. If not, the KSP's own test ends the solve.
     """
 
-    def __init__(self, calibration: Distributed, norm: DistributedNorm, stop: Stop) -> None:
+    def __init__(self, request: Request, calibration: Distributed, norm: DistributedNorm) -> None:
+        stop = request.stop
         if stop.error_rtol is not None:
             norm.require_matrix()
         self.decides = stop.limits_error and not calibration.problem
+        self._request = request
         self._calibration = calibration
         self._norm = norm
         self._ksp = norm.system.ksp
-        self._reading = calibration.reading(norm.system)
+        self._reading = calibration.reading(norm.system, stop)
         self._stop = stop.replace(gauge=self._reading.gauge, floor=-1.0)
         self._flag = Flag.RUNNING
         self._alert = stop.first_alert(0.0)
         self._first_size = 1.0
         self._earlier_bound = np.inf
+        self._next_doubt = 0
         self._iterate: PETSc.Vec | None = None
 
     def __enter__(self) -> Self:
@@ -86,13 +96,16 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         ksp = self._ksp
         if steps == 0:
             self._first_size = size or 1.0
-        reading = self._reading.after_step(steps, size)
+        self._reading.after_step(steps, size)
+        read = functools.cache(self._reading.read)
         self._flag, self._alert = self._stop.verdict(
-            Space(), size / self._first_size, lambda: reading, self._x_size, self._alert
+            Space(), steps, size / self._first_size, read, self._x_size, self._alert
         )
-        is_due = self._flag == Flag.RUNNING and steps % PATIENCE == 0
-        if is_due and self._has_hit_rounding(reading):
-            self._flag = Flag.SOLVED
+        is_due = self._reading.gauge.is_due(steps) and steps >= self._next_doubt
+        if self._flag == Flag.RUNNING and is_due:
+            self._next_doubt = steps + PATIENCE
+            if self._has_hit_rounding(read()):
+                self._flag = Flag.SOLVED
         if self._flag == Flag.RUNNING:
             # GMRES gives up at a restart if its own norm has drifted from the residual's. The
             # restart itself mends that, and the rule does not rest on that norm, so hide it.
@@ -114,7 +127,8 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         b, x = rows_of(self._ksp.getRhs()), self._solution()
         A = self._norm.system.A
         floor = self._reading.error_bar(b, x, b - A.times(x), A.noise_at(x)).floor
-        return bool(bound <= 10 * floor and floor > self._stop.error_limit(self._x_size) / 10)
+        reach = 10 * max(self._reading.gauge.gain, 1.0) * floor
+        return bool(bound <= reach and reach > self._stop.error_limit(self._x_size))
 
     def finish(self, b: PETSc.Vec, x: PETSc.Vec) -> KSPPosterior:
         """The result. If the true residual belies the rule, the KSP is told that it failed."""
@@ -122,7 +136,21 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         if system.has_changed() and self._calibration.objection(system, self._norm):
             raise ValueError("A was changed during the solve, so there is no error bar for it.")
         flag = self._flag or flag_of(self._ksp.getConvergedReason(), self.decides)
-        post = posterior_of(self._calibration, self._reading, self._norm, b, x, self._stop, flag)
+        ready = self._request.ready
+        remarks: tuple[str, ...] = ()
+        if ready and ready is not self._calibration:
+            remarks = (SOLVED_AGAIN.format(self._stop.confidence),)
+
+        def judged_by(reading: Reading) -> KSPPosterior:
+            return posterior_of(
+                self._calibration, reading, self._norm, b, x, self._stop, flag, remarks
+            )
+
+        post = judged_by(self._reading)
+        if self._deserves_new_probes(post, flag) and (reading := self._new_reading()):
+            post = judged_by(reading)
+        if self.decides and post.status.ok and self._ksp.reason < 0:
+            self._ksp.setConvergedReason(Reason.CONVERGED_ATOL)
         if self._stop.limits_error and not post.status.ok:
             self._refuse_transposed(rows_of(b), rows_of(x), post.residual_norm)
             # Some types end by a tolerance of their own. A trust region's end claims no accuracy.
@@ -130,6 +158,25 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
             if flag == Flag.TOLERANCE or claims_accuracy:
                 self._ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
         return post
+
+    def _deserves_new_probes(self, post: KSPPosterior, flag: int) -> bool:
+        """Whether a single look at new probes may show what the many looks could not."""
+        probes = self._calibration
+        if post.status.ok or not (self.decides and isinstance(probes, DistributedProbes)):
+            return False
+        size = None if self._stop.error_rtol is None else self._norm.of(rows_of(post.mean))
+        is_last_resort = flag != Flag.RUNNING or probes.k < DEFAULT_K
+        return bool(is_last_resort and may_meet_error(self._stop, post._bar, size))
+
+    def _new_reading(self) -> Reading | None:
+        """That of new probes for the last iterate, if they can be solved."""
+        A = self._norm.system.A
+        seed = seeds.derived(self._calibration.seed, "last iterate")
+        new = self._request.learnt(self._norm, self._request.options._replace(k=None, seed=seed))
+        A.products = int(new.products)  # they count as the solve's own
+        if new.problem:
+            return None
+        return cast(DistributedProbes, new).reading(self._norm.system, self._stop, LAST_SHARE)
 
     def _refuse_transposed(self, b: Values, x: Values, residual_norm: float) -> None:
         """PETSc does not say that a solve is transposed, so that shows only in the answer."""

@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
+from calsolve.inference.core.judgement import require_use_for_confidence
+from calsolve.linalg.methods.stop import CONFIDENCE
 from calsolve.petsc import native
 from calsolve.petsc.block import StoppingRule
 from calsolve.petsc.norms import PetscNorm
@@ -27,6 +29,7 @@ def calibrate(
     norm: PetscNorm = None,
     outputs: PETSc.Mat | None = None,
     probe_steps: int | None = None,
+    confidence: float = CONFIDENCE,
 ) -> Calibration:
     """Prepare error bars for any number of solves with this KSP's matrix.
 
@@ -43,12 +46,13 @@ def calibrate(
             default is "euclidean" for "probes", and "energy" for "radau", which takes no M.
         outputs: A ``Mat`` B of any shape, to measure the error as ‖Be‖.
         probe_steps: The most steps of each solve. The default is the KSP's own limit, or 1,000.
+        confidence: The highest that later solves will ask for.
 
     Returns:
         A calibration. If its solves failed, its ``problem`` says why, and it gives no error bar.
     """
     request = Request.of(
-        ksp, calibration, norm, outputs, {"k": k, "probe_steps": probe_steps}, seed
+        ksp, calibration, norm, outputs, {"k": k, "probe_steps": probe_steps}, seed, confidence
     )
     if request.ready:
         raise TypeError("calibration must be a name. This one is ready: pass it to solve.")
@@ -80,7 +84,8 @@ def certify(
         measure.system.require_vector("b", b)
         measure.system.require_vector("x", x)
         learnt = request.calibration(measure)
-        return posterior_of(learnt, learnt.reading(measure.system), measure, b, x, request.stop)
+        reading = learnt.reading(measure.system, request.stop)
+        return posterior_of(learnt, reading, measure, b, x, request.stop)
 
 
 def solve(
@@ -91,6 +96,7 @@ def solve(
     calibration: str | Calibration | None = None,
     error_tol: float | None = None,
     error_rtol: float | None = None,
+    confidence: float = CONFIDENCE,
     k: int | None = None,
     seed: int = 0,
     norm: PetscNorm = None,
@@ -102,17 +108,28 @@ def solve(
         ksp, b, x: As for ``ksp.solve(b, x)``. ``x`` is the starting guess if the KSP says so.
         calibration: The result of :func:`calibrate`, or the name of one to make now. The default
             is new probes.
-        error_tol, error_rtol: Stop once the 95% bound on the error is at most ``error_tol``, or
+        error_tol, error_rtol: Stop once the bound on the error is at most ``error_tol``, or
             at most ``error_rtol`` times the norm of the exact solution. They replace the KSP's own
             tolerances, but not its ``max_it``. With neither, it stops as it always does.
-        k, seed, norm, outputs: As for :func:`calibrate`.
+        confidence: The probability that a solve which converges has met that tolerance.
+        k, seed, norm, outputs: As for :func:`calibrate`. To stop on the error, k is 2 by default,
+            or more for a confidence above 0.999.
 
     Returns:
         A posterior, with ``error_interval``, ``error_bound``, ``status`` and ``guaranteed``.
     """
     request = Request.of(
-        ksp, calibration, norm, outputs, {"k": k}, seed, error_tol=error_tol, error_rtol=error_rtol
+        ksp,
+        calibration,
+        norm,
+        outputs,
+        {"k": k},
+        seed,
+        confidence,
+        error_tol=error_tol,
+        error_rtol=error_rtol,
     )
+    require_use_for_confidence(request.stop, request.kind.name)
     with request.open() as measure:
         measure.system.require_vector("b", b)
         measure.system.require_vector("x", x, is_read=ksp.getInitialGuessNonzero())
@@ -121,7 +138,7 @@ def solve(
         if request.stop.limits_error:
             require_iterates(ksp)
             require_whole_iterate(ksp, request.stop)
-        with KSPRun(request.calibration(measure), measure, request.stop) as run:
+        with KSPRun(request, request.calibration(measure), measure) as run:
             if run.decides:
                 with request.kind.stopping(ksp), native.watching(ksp, run.test):
                     ksp.solve(b, x)
@@ -137,6 +154,7 @@ def stop_on_error(
     calibration: str | Calibration | None = None,
     error_tol: float | None = None,
     error_rtol: float | None = None,
+    confidence: float = CONFIDENCE,
     k: int | None = None,
     seed: int = 0,
     norm: PetscNorm = None,
@@ -157,7 +175,15 @@ def stop_on_error(
             raise ValueError("This SNES sets its KSP's tolerance itself. Leave out -snes_ksp_ew.")
         ksp = ksp.getKSP()
     request = Request.of(
-        ksp, calibration, norm, outputs, {"k": k}, seed, error_tol=error_tol, error_rtol=error_rtol
+        ksp,
+        calibration,
+        norm,
+        outputs,
+        {"k": k},
+        seed,
+        confidence,
+        error_tol=error_tol,
+        error_rtol=error_rtol,
     )
     if not request.stop.limits_error:
         raise ValueError("stop_on_error needs error_tol or error_rtol.")

@@ -247,6 +247,14 @@ class FromMatrix(Calibration):
         """The method, with a monitor that needs what has been learnt."""
         return method
 
-    def gauge(self, b: Values) -> Gauge:
-        """The bound on the error that a run on b can check at each step, if it ``can_stop``."""
+    def gauge(self, b: Values, confidence: float) -> Gauge:
+        """The bound on the error that a run on b can stop on, if it ``can_stop``."""
         raise NotImplementedError
+
+    def stopped_bar(self, solved: Solved) -> ErrorBar:
+        """The error bar for a run that was free to stop on the gauge."""
+        return self.error_bar(solved)
+
+    def tightened(self, method: Method, confidence: float) -> Self:
+        """This calibration, or one that is solved for again if it cannot give this confidence."""
+        return self

@@ -11,13 +11,11 @@ import numpy as np
 
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
-from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.methods.stop import CONFIDENCE, Flag, Stop
 from calsolve.linalg.operators.matrix_free import ROUNDING
 from calsolve.linalg.tracing import exported, on_host, refuted
 from calsolve.linalg.vectors import Mask, Numbers, divide
 
-LEVEL = 0.95
-"""The level of the bound that a tolerance on the error is compared with."""
 INEXACT = 1e-10
 """Products with a larger relative error than this void a guarantee."""
 
@@ -46,6 +44,10 @@ _FAILURES = {
     Flag.INDEFINITE: Status.INDEFINITE,
     Flag.BREAKDOWN: Status.BREAKDOWN,
 }
+SOLVED_AGAIN = (
+    "The ready calibration is not accurate enough for confidence={0}, so it was solved for again. "
+    "To do that only once, pass confidence={0} to calibrate."
+)
 _AT_FLOOR = "Rounding keeps the solve from the accuracy asked for. Loosen the tolerance."
 _OUT_OF_RANGE = (
     "The solution is too large or too small for float64, so there is no answer and no error bar. "
@@ -63,6 +65,10 @@ _NOT_NULL = (
     "No guarantee: A @ nullspace is small, but larger than rounding explains. If A is only nearly "
     "singular, its solution can lie far from this one, along nullspace; leave nullspace out. If "
     "it is singular, give nullspace and the entries of A to full precision."
+)
+_DEPENDENT = (
+    "No guarantee: the solve went on from a step that its probes had chosen, and new probes to "
+    "judge the answer could not be solved. Call certify with a new calibration."
 )
 _MISLEADING = (
     "The residual meets the tolerance, but the error is still about {:.0%} of the solution. A is "
@@ -107,6 +113,7 @@ class Evidence(NamedTuple):
         noise, norm_noise: The relative error of the answer's product with A, and with the M or B
             of the norm.
         remarks: Notes that were made on the way.
+        is_independent: Whether the probes chose no more than the step at which to stop.
     """
 
     calibration: Calibration
@@ -117,6 +124,7 @@ class Evidence(NamedTuple):
     noise: float = 0.0
     norm_noise: float = 0.0
     remarks: tuple[str, ...] = ()
+    is_independent: Mask = True
 
 
 class Judgement(NamedTuple):
@@ -132,7 +140,8 @@ def judge(evidence: Evidence) -> Judgement:
     """The status, the guarantee and the notes of a solve."""
     calibration, bar, stop, ending = evidence[:4]
     doubts = _doubts(evidence)
-    is_exact = calibration.guaranteed and not doubts and exported(evidence.nullspace_is_exact)
+    is_sound = evidence.nullspace_is_exact & evidence.is_independent
+    is_exact = calibration.guaranteed and not doubts and exported(is_sound)
     assumed = (bar.problem,) if bar.problem else calibration.notes
     notes = (*evidence.remarks, *assumed, *doubts)
     if ending is None:
@@ -151,11 +160,28 @@ def judge(evidence: Evidence) -> Judgement:
     return Judgement(bar, is_exact, status, tuple(dict.fromkeys(notes)))
 
 
+def require_use_for_confidence(stop: Stop, calibration: str) -> None:
+    """Refuse a confidence that would change nothing. It does tighten the certificate of "radau"."""
+    if stop.confidence != CONFIDENCE and not (stop.limits_error or calibration == "radau"):
+        raise ValueError(
+            "confidence is the chance of meeting error_tol or error_rtol, so pass one of those. "
+            f"For a bound at that level, call error_bound({stop.confidence}) on the result."
+        )
+
+
 def meets_error(stop: Stop, bar: ErrorBar, size: Numbers | None) -> Mask:
     """Whether the bound meets the tolerance on the error, for an answer of norm ``size``."""
-    bound = bar.upper(bar.law.quantile(LEVEL))
+    bound = bar.upper(bar.law.quantile(stop.confidence))
     met: Mask = (bound <= stop.error_limit(lambda: size)) & (bound < np.inf)
     return met
+
+
+def may_meet_error(stop: Stop, bar: ErrorBar, size: Numbers | None) -> Mask:
+    """Whether the bound misses the tolerance, although a tighter one could meet it."""
+    limit = stop.error_limit(lambda: size)
+    is_near = (bar.lower(bar.law.quantile(0.05)) <= limit) & (bar.floor <= 3 * limit)
+    may_meet: Mask = bar.valid & is_near & ~meets_error(stop, bar, size)
+    return may_meet
 
 
 def _doubts(evidence: Evidence) -> list[str]:
@@ -170,6 +196,8 @@ def _doubts(evidence: Evidence) -> list[str]:
         doubts.append(_NONLINEAR_NORM.format(evidence.norm_noise))
     if refuted(evidence.nullspace_is_exact):
         doubts.append(_NOT_NULL)
+    if refuted(evidence.is_independent):
+        doubts.append(_DEPENDENT)
     return doubts
 
 
@@ -179,7 +207,7 @@ def _is_near_noise(evidence: Evidence) -> bool:
     The floor takes noise to be random. That of an inner solve is not, and can count for far more.
     """
     bar = evidence.bar
-    return evidence.noise > ROUNDING and refuted(bar.law.quantile(0.5) >= 1000 * bar.floor)
+    return evidence.noise > ROUNDING and refuted(bar.law.typical >= 1000 * bar.floor)
 
 
 def _status(bar: ErrorBar, stop: Stop, ending: Ending) -> Status:
@@ -211,7 +239,7 @@ def _hints(evidence: Evidence, ending: Ending, status: Status) -> list[str]:
     hints = []
     trusts_residual = status == Status.CONVERGED and stop.rtol and stop.rtol <= 1e-3
     if trusts_residual and calibration.serves_any_iterate and ending.size is not None:
-        error = bar.lower(bar.law.quantile(0.5))
+        error = bar.lower(bar.law.typical)
         size = np.where(ending.size > 0, ending.size, error)  # an answer of 0 is all error
         share = np.max(divide(error, size, size > 0))
         if share > max(0.01, 100 * stop.rtol):

@@ -32,6 +32,11 @@ class Law(Node):
         """The root mean square."""
         raise NotImplementedError
 
+    @property
+    def typical(self) -> Values:
+        """The median, with no margin for safety."""
+        return self.quantile(0.5)
+
     def column(self, i: int) -> Self:
         """The law for right-hand side ``i`` of a block."""
         chosen: Self = jax.tree.map(lambda leaf: leaf[..., i], self)
@@ -93,6 +98,36 @@ class GammaRatio(Law):
         return size
 
 
+class Stopped(GammaRatio):
+    """The law from probes, for an iterate that they may have chosen among several.
+
+    The bound must hold for all of those together, so each gets only a ``share`` of the risk. The
+    probes' residuals move the norm of the readings by at most ``drift`` times the error. Both
+    widen the quantiles, and leave draws and the root mean square as they are.
+    """
+
+    share: Values
+    drift: Numbers
+
+    def quantile(self, p: float) -> Values:
+        assert self.bottom is not None
+        if p < 0.5:
+            reading = np.sqrt(special.chdtri(2 * self.bottom, self.share * p)) + self.drift
+        else:
+            reading = least_reading(2 * self.bottom, self.share * (1 - p)) - self.drift
+        return xp.where(reading > 0, divide(np.sqrt(2) * self.unit, reading, reading > 0), np.inf)
+
+    @property
+    def typical(self) -> Values:
+        return GammaRatio.quantile(self, 0.5)
+
+
+def least_reading(count: Numbers, risk: Numbers) -> Values:
+    """The value that the norm of ``count`` standard normal numbers is below with this chance."""
+    size: Values = np.sqrt(2 * special.gammaincinv(count / 2, risk))
+    return size
+
+
 class Widened(Law):
     """``inner``, whose unit is known only to within a ``slack`` that has a law of its own.
 
@@ -116,6 +151,10 @@ class Widened(Law):
     @property
     def rms(self) -> Values:
         return self.inner.rms
+
+    @property
+    def typical(self) -> Values:
+        return self.inner.replace(unit=self.inner.unit + self.slack.typical).typical
 
 
 class LogStudent(Law):
@@ -166,7 +205,7 @@ class Bracket(Law):
     level: Values
 
     def quantile(self, p: float) -> Values:
-        return self.lower if p < 0.5 else xp.where(p <= self.level + 1e-12, self.upper, np.inf)
+        return self.lower if p < 0.5 else xp.where(p <= self.level + 1e-15, self.upper, np.inf)
 
     def draw(self, key: Array, count: int) -> Array:
         return jnp.full(count, self.upper)

@@ -11,6 +11,7 @@ from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import Array
 from calsolve.linalg.methods.binding import MethodSpec
+from calsolve.linalg.methods.stop import CONFIDENCE
 from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
 from calsolve.linalg.types import ArrayLike, Factorisation, VectorFunction
 
@@ -53,6 +54,7 @@ class Options(NamedTuple):
 
     Attributes:
         norm: The norm of the error.
+        confidence: The chance of meeting a tolerance on the error, which it must be fit to give.
         model: The user's own prior, if there is one.
         x0, A: As the user gave them. Known solutions are measured from x0, and ``features`` is
             called with A.
@@ -77,6 +79,7 @@ class Options(NamedTuple):
     model: Prior | None = None
     x0: ArrayLike | None = None
     A: object = None
+    confidence: float = CONFIDENCE
 
     @staticmethod
     def of(given: PriorOptions, seed: Seed = 0, **arguments: Any) -> "Options":
@@ -111,6 +114,7 @@ class Options(NamedTuple):
             modes=None if raw.modes is None else checks.integer("modes", raw.modes, 1),
             lambda_min=None if raw.lambda_min is None else float(raw.lambda_min),
             seed=seeds.canonical(seed),
+            confidence=checks.confidence(raw.confidence),
             alpha=checks.non_negative("alpha", raw.alpha),
             beta=checks.non_negative("beta", raw.beta),
         )

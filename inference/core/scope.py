@@ -5,7 +5,7 @@ from typing import NamedTuple
 from calsolve.linalg.operators.fingerprint import Fingerprint, Witness
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.nullspace import same_span
-from calsolve.linalg.tracing import refuted
+from calsolve.linalg.tracing import confirmed, refuted
 from calsolve.linalg.vectors import Mask, Values
 
 
@@ -63,6 +63,7 @@ class Scope(NamedTuple):
         if M is None or self.preconditioner is None:
             return M is None and self.preconditioner is None
         same = M.original.matches(self.preconditioner, self.leeway)
-        if self.preconditioner_witness and not M.fingerprint.digest:
+        is_identical = confirmed(M.original.fingerprint.product == self.preconditioner.product)
+        if self.preconditioner_witness and not (M.fingerprint.digest or is_identical):
             return same & self.preconditioner_witness.holds(M.original.times)
         return same

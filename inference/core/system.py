@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 
 from calsolve.linalg import checks
-from calsolve.linalg.methods.binding import MethodSpec
+from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.consistency import consistent
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.matrix_free import grid_warning
@@ -38,3 +38,7 @@ class System:
         if doubt := grid_warning(A, b.shape) if callable(A) else None:
             warnings.warn(doubt, stacklevel=3)
         return System(matrix, b, x0, valid, (doubt,) if doubt else ())
+
+    def b_for(self, method: Method) -> Values:
+        """b, made complex if this method's iterates will be."""
+        return self.b.astype(complex) if method.is_complex or is_complex(self.x0) else self.b

@@ -34,7 +34,8 @@ class Adaptive(FromMatrix):
     )
     stopping_note: ClassVar[str] = (
         "The solve used an estimate of its error to decide when to stop, so it may have missed its "
-        "tolerance. For a bound that holds even if the error stalls, use calibration='radau'."
+        "tolerance, whatever the confidence. For a bound that holds even if the error stalls, use "
+        "calibration='radau'."
     )
     accepts: ClassVar[tuple[str, ...]] = ()
     needs_definite: ClassVar[bool] = True
@@ -50,7 +51,7 @@ class Adaptive(FromMatrix):
     def learn(cls, method: Method, options: Options) -> Self:
         return cls(scope=Scope(nullspace=method.matrix.nullspace), seed=options.seed)
 
-    def gauge(self, b: Values) -> Gauge:
+    def gauge(self, b: Values, confidence: float) -> Gauge:
         return Gauge()
 
     def error_bar(self, solved: Solved) -> ErrorBar:

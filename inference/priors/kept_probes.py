@@ -34,7 +34,8 @@ def kept_probes(method: Method, options: Options) -> Probes:
         return Probes.learn_and_count(method, options)
     M = method.preconditioner
     norm = options.norm.name, _hashed(options.norm.fingerprint)
-    settings = options.k, options.seed, norm, _hashed(M.fingerprint if M else None)
+    preconditioner = _hashed(M.fingerprint if M else None)
+    settings = options.k, options.seed, options.confidence, norm, preconditioner
     key = weakref.ref(method.matrix, _forget), settings
     with _lock:
         if probes := _kept.pop(key, None):

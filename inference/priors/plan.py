@@ -13,6 +13,7 @@ from calsolve.inference.priors.from_examples import FromExamples
 from calsolve.inference.seeds import Seed
 from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.methods.square_root import SquareRoot
+from calsolve.linalg.methods.stop import CONFIDENCE
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.types import ArrayLike
 
@@ -50,6 +51,7 @@ class Plan(NamedTuple):
         norm: NormSpec | None = None,
         x0: ArrayLike | None = None,
         A: object = None,
+        confidence: float = CONFIDENCE,
     ) -> "Plan":
         """The plan for a user's arguments. The calibration must take every option that is given.
 
@@ -65,7 +67,7 @@ class Plan(NamedTuple):
         norm = _ready_norm(ready, norm) if ready else served_norm(kind, norm)
         plan = Plan(
             kind,
-            Options.of(given, seed, norm=norm, model=model, x0=x0, A=A),
+            Options.of(given, seed, norm=norm, model=model, x0=x0, A=A, confidence=confidence),
             _with_defaults(spec, kind, ready),
             ready,
         )

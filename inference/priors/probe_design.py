@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calsolve.inference import seeds
+from calsolve.inference.priors.probe_law import ProbeLaw
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.methods.adjoint import AIM, Accuracy
@@ -30,7 +31,22 @@ def tolerance(k: int) -> float:
 
     A few readings can all be small by chance, so fewer probes must be more accurate.
     """
-    return 0.05 * min(k / DEFAULT_K, 1) ** 2
+    return 0.05 * float(min(k / DEFAULT_K, 1) ** 1.5)
+
+
+def stopping_tolerance(k: int, confidence: float) -> float:
+    """The same, lowered so that all residuals take at most half of the least likely reading."""
+    return min(tolerance(k), ProbeLaw(k).least_reading(confidence) / (2 * np.sqrt(k)))
+
+
+def fewest(confidence: float) -> int:
+    """The number of readings with which a solve that stops on them costs least.
+
+    Each further probe costs a solve, and saves a few steps. But one alone, or two at a high
+    confidence, would need an error so far below the tolerance that rounding often prevents it.
+    """
+    counts = range(2, DEFAULT_K)
+    return next((k for k in counts if ProbeLaw(k).least_reading(confidence) > 1e-3), DEFAULT_K)
 
 
 def accuracy_for_outputs(gain: float, limit: float) -> Accuracy:
@@ -45,11 +61,14 @@ def accuracy_for_outputs(gain: float, limit: float) -> Accuracy:
 def allowance(accuracy: Accuracy, residual_norms: Values) -> tuple[float, float]:
     """The weighted residual that a probe may have when it is verified again, and the leak.
 
-    The leak is 0 except for outputs, where all residuals together move the readings by at most
-    that times ‖e‖.
+    The leak is what moves the readings unseen by the residuals' norms. For outputs, all residuals
+    together move them by at most that times the Euclidean ‖e‖. For a norm with a matrix, the error
+    in its square root moves them by at most that times the error's own norm.
     """
-    if accuracy.aim == accuracy.limit or accuracy.weights is None:
+    if accuracy.weights is None:
         return accuracy.limit / AIM, 0.0
+    if accuracy.aim == accuracy.limit:
+        return accuracy.limit / AIM, ROOT_SHARE * accuracy.limit * len(residual_norms) ** 0.5
     allowed = 2 * max(float(residual_norms.max()), accuracy.aim)
     return allowed, float(np.sqrt(len(residual_norms)) * allowed / accuracy.weights[0])
 
@@ -61,10 +80,10 @@ class ProbeDesign(NamedTuple):
     accuracy: Accuracy
 
     @staticmethod
-    def of(spec: NormSpec, A: Matrix, k: int, seed: Seed) -> "ProbeDesign":
+    def of(spec: NormSpec, A: Matrix, k: int, seed: Seed, confidence: float) -> "ProbeDesign":
         """Draw for k probes in this norm. They are complex if A is."""
         spec.on(A)  # which refuses an A that does not suit the norm
-        limit = tolerance(2 * k if A.is_complex else k)
+        limit = stopping_tolerance(2 * k if A.is_complex else k, confidence)
         own = A if spec.name == "energy" else spec.matrix
         if own is not None and spec.name == "outputs":
             z = _for_outputs(own, A, k, seed)

@@ -1,28 +1,27 @@
 """What the readings of probes say of the error. No vector is held here, so PETSc shares it."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from calsolve.inference import conjugate
-from calsolve.inference.core.laws import ErrorBar, GammaRatio, Widened
+from calsolve.inference.core.laws import ErrorBar, GammaRatio, Stopped, Widened, least_reading
 from calsolve.inference.core.sampler import SamplerOptions
 from calsolve.inference.seeds import Seed
-from calsolve.linalg.methods.stop import Gauge
-from calsolve.linalg.tracing import xp
-from calsolve.linalg.vectors import Values, hypot
+from calsolve.linalg.methods.stop import LOOKS, Gauge
+from calsolve.linalg.tracing import constant, is_traced, refuted, xp
+from calsolve.linalg.vectors import Numbers, Values, hypot, norm
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-STOPPING_LEVEL = 0.99
-"""The level that ends an iteration. Checking at every step gives the probes many chances to read
-low, so stopping at 95% would miss the tolerance more than one time in twenty."""
-STOPPING_NOTE = (
-    "The solve used its own error bound to decide when to stop, so the coverage of that bound "
-    "is measured and not exact. For an exact one, call certify with new probes."
-)
+LAST_SHARE = 1 / 4
+"""The share of the risk that is kept for new probes on the last iterate, should it need them."""
+ENDS = 15
+"""The most points, besides the ``LOOKS``, at which a run's segments can end and be judged."""
+LOOK_SHARE = (1 - LAST_SHARE) / (len(LOOKS) + ENDS)
+"""The share of the risk that each look takes."""
 SHARING_REMARK = (
     "Coverage is over the draw of the probes: solves that share them can miss together. "
     "For a bound that holds for nearly all of them, use error_bound(0.999)."
@@ -33,13 +32,16 @@ SHARING_REMARK = (
 class ProbeLaw:
     """The law of ‖e‖, given ``count`` independent readings that are each N(0, ‖e‖²).
 
-    For outputs, the probes' residuals move the norm of the readings by at most ``leak`` times the
-    Euclidean norm of the error, which a guard of Euclidean probes bounds. The other fields are the
-    user's options for the prior on ‖e‖².
+    The probes' residuals move the norm of the readings by at most ``drift`` times the error. For
+    outputs they move it by at most ``leak`` times the Euclidean norm of the error instead, which a
+    ``guard`` of Euclidean probes bounds. The other fields are the user's options for the prior on
+    ‖e‖².
     """
 
     count: int
+    drift: Numbers = 0.0
     leak: float = 0.0
+    guard: "ProbeLaw | None" = None
     alpha: float = 0.0
     beta: float = 0.0
     point: str | None = None
@@ -47,8 +49,22 @@ class ProbeLaw:
     sampler: SamplerOptions | None = None
     seed: Seed = 0
 
-    def error_bar(self, size: Values, floor: Values, guard: ErrorBar | None = None) -> ErrorBar:
-        """The bar for readings of norm ``size``, of which rounding can hide ``floor``."""
+    @staticmethod
+    def of(
+        count: int, residual_norms: Values, leak: float, guard: "ProbeLaw | None", **prior: Any
+    ) -> "ProbeLaw":
+        """The law for probes with these weighted residuals, and the leak of their design."""
+        if guard is None:
+            return ProbeLaw(count, norm(residual_norms) + leak, **prior)
+        return ProbeLaw(count, 0.0, leak, guard, **prior)
+
+    def error_bar(
+        self, size: Values, floor: Values, guard: ErrorBar | None = None, share: float | None = None
+    ) -> ErrorBar:
+        """The bar for readings of norm ``size``, of which rounding can hide ``floor``.
+
+        After a stop on the probes, ``share`` is this iterate's share of the risk.
+        """
         if self.scale_prior is not None:
             from calsolve.inference.mcmc import scale as sampled  # NumPyro is slow to import
 
@@ -57,25 +73,48 @@ class ProbeLaw:
                 self.scale_prior, self.count, size, None, self.seed, self.sampler
             )
             return bar._replace(floor=floor)
-        scale = conjugate.update(self.alpha, self.beta, self.count, size)
-        law = GammaRatio.of(scale, None, self.point)
+        law = self._law(size, share)
         if guard is None:
             return ErrorBar(law, floor)
         error = cast(GammaRatio, guard.law)
         slack = error.replace(unit=self.leak / np.sqrt(2) * (error.unit + 2 * guard.floor))
         return ErrorBar(Widened(law, slack), floor, guard.valid)
 
-    def gauge(self, rows: Values, guard: tuple[Values, int] | None = None) -> Gauge:
+    def _law(self, size: Numbers, share: float | None) -> GammaRatio:
+        scale = conjugate.update(self.alpha, self.beta, self.count, size)
+        law = GammaRatio.of(scale, None, self.point)
+        if share is None or law.bottom is None:
+            return law
+        ones = np.ones_like(law.bottom)
+        return Stopped(law.unit, None, law.bottom, share * ones, constant(self.drift) * ones)
+
+    def least_reading(self, confidence: float) -> float:
+        """The c for which exact probes read at least c‖e‖ at every look, with this confidence."""
+        return float(least_reading(self.count, LOOK_SHARE * (1 - confidence)))
+
+    def can_give(self, confidence: float) -> bool:
+        """Whether the residuals leave a tenth of that c, which is enough to stop on."""
+        if self.guard:
+            return self.guard.can_give(guard_confidence(confidence))
+        return not refuted(self.drift <= 0.9 * self.least_reading(confidence))
+
+    def gauge(self, confidence: float, rows: Values, guard_rows: Values | None = None) -> Gauge:
         """The bound for a run to stop on, from the rows that give the readings.
 
-        ``guard`` holds the guard's rows, and the number of its readings.
+        It is 1% above that of :meth:`error_bar`, so that the true residual bears it out.
         """
         if self.scale_prior is not None:
             raise ValueError("error_tol needs a conjugate prior. Use alpha and beta, or neither.")
-        unit = conjugate.ScalePosterior(self.alpha + self.count / 2, np.sqrt(0.5))
-        gain = float(GammaRatio.of(unit, None, self.point).quantile(STOPPING_LEVEL))
-        if guard:  # twice the slack of the 95% bound, as it adds in quadrature here
-            guard_rows, count = guard
-            slack = GammaRatio.of(conjugate.update(0, 0, count, 2 * self.leak), None, None)
-            rows = xp.concatenate([rows, slack.quantile(1 - 0.05 * Widened.SHARE) * guard_rows])
-        return Gauge(gain, rows, float(np.sqrt(2 * self.beta)) or None)
+        gain = 1.01 * replace(self, beta=0.0)._law(np.ones(()), LOOK_SHARE).quantile(confidence)
+        if self.guard:  # a + s ≤ 1.05 √(a² + 10 s²), and 1% more pays for the guard's risk
+            slack = self.guard._law(np.asarray(self.leak), LOOK_SHARE)
+            weight = np.sqrt(10) * slack.quantile(guard_confidence(confidence))
+            rows = xp.concatenate([rows, weight * guard_rows])
+            gain = 1.06 * gain
+        offset = float(np.sqrt(2 * self.beta)) or None
+        return Gauge(gain if is_traced(gain) else float(gain), rows, offset)
+
+
+def guard_confidence(confidence: float) -> float:
+    """That which the guard must give, since it has only a share of the risk."""
+    return 1 - Widened.SHARE * (1 - confidence)

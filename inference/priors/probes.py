@@ -6,7 +6,7 @@ For a complex error, z has standard normal real and imaginary parts and Aᴴy = 
 yᴴr are then independent readings with that same law, so k complex probes count as 2k real ones.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -29,7 +29,12 @@ from calsolve.inference.priors.probe_design import (
     allowance,
     tolerance,
 )
-from calsolve.inference.priors.probe_law import SHARING_REMARK, STOPPING_NOTE, ProbeLaw
+from calsolve.inference.priors.probe_law import (
+    LOOK_SHARE,
+    SHARING_REMARK,
+    ProbeLaw,
+    guard_confidence,
+)
 from calsolve.inference.priors.rounding import Reader, sensitivities
 from calsolve.linalg import checks
 from calsolve.linalg.methods import adjoint
@@ -71,13 +76,11 @@ class Probes(FromMatrix):
 
     ``rounding`` has two rows, which weigh the entries of x and of b by how far rounding in
     b − Ax moves a reading. ``examples`` holds typical solutions, one per row, or is ``None``.
-    For outputs, ``guard`` holds Euclidean probes, and the residuals move the norm of all the
-    readings by at most ``leak`` times the Euclidean norm of the error.
+    For outputs, ``guard`` holds Euclidean probes. ``leak`` is what ``allowance`` gave.
     """
 
     name: str = "probes"
     assumption: ClassVar[str] = "your prior on the scale, or your point estimate of it, is right"
-    stopping_note: ClassVar[str] = STOPPING_NOTE
     other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = DEFAULT_K
     serves_any_iterate: ClassVar[bool] = True
@@ -117,7 +120,7 @@ class Probes(FromMatrix):
         parts = 2 if matrix.is_complex else 1
         k = options.k or cls.default_k // parts
         checks.require_memory(8 * parts * k * matrix.n, f"Solving for {k:,} probes", "Lower k.")
-        z, accuracy = ProbeDesign.of(options.norm, matrix, k, options.seed)
+        z, accuracy = ProbeDesign.of(options.norm, matrix, k, options.seed, options.confidence)
         budget = options.probe_steps or default_budget(matrix.n)
         found, problem = _solved(method, z, accuracy, budget, options)
         allowed, leak = allowance(accuracy, found.residual_norms)
@@ -167,41 +170,67 @@ class Probes(FromMatrix):
             return unmoved
         return unmoved & self.guard.scope.has_matrix(matrix) & self.guard.tolerates(matrix)
 
-    def law(self, count: int) -> ProbeLaw:
-        """The law of the error, given so many real readings."""
-        prior = None if self.problem else self.scale_prior  # NUTS would be wasted on failed probes
-        return ProbeLaw(
-            count, self.leak, self.alpha, self.beta, self.point, prior, self.sampler, self.seed
+    def law(self, like: Values) -> ProbeLaw:
+        """The law of the error, for a residual of this type."""
+        return ProbeLaw.of(
+            self._count(like),
+            self.residual_norms,
+            self.leak,
+            self.guard.law(like) if self.guard else None,
+            alpha=self.alpha,
+            beta=self.beta,
+            point=self.point,
+            scale_prior=None if self.problem else self.scale_prior,  # NUTS would be wasted
+            sampler=self.sampler,
+            seed=self.seed,
         )
 
-    def _readers(self, like: Values) -> tuple[Values, int]:
-        """The rows that read a residual of this type, and how many real readings they give.
+    def _count(self, like: Values) -> int:
+        """How many real readings a residual of this type gives."""
+        if is_complex(self.vectors):
+            return 2 * self.k
+        if is_complex(like) and self.k < 2:
+            raise ValueError("A real A with a complex b needs at least k = 2 probes.")
+        return self.k - self.k % 2 if is_complex(like) else self.k
+
+    def _readers(self, like: Values) -> Values:
+        """The rows that read a residual of this type.
 
         A real probe would see a complex error along one axis only, so two make up a complex one.
         """
         if is_complex(self.vectors) or not is_complex(like):
-            return self.vectors, self.k * (1 + is_complex(self.vectors))
-        if not (pairs := self.k // 2):
-            raise ValueError("A real A with a complex b needs at least k = 2 probes.")
-        return self.vectors[:pairs] - 1j * self.vectors[pairs : 2 * pairs], 2 * pairs
+            return self.vectors
+        pairs = self._count(like) // 2
+        return self.vectors[:pairs] - 1j * self.vectors[pairs : 2 * pairs]
 
     def observe(self, residual: Values) -> Values:
         """The readings yᵢᴴr."""
         # Not `@`: BLAS would leave its threads spinning on the cores that the next solve needs.
-        return xp.einsum("kn,n...->k...", xp.asarray(self._readers(residual)[0]), residual)
+        return xp.einsum("kn,n...->k...", xp.asarray(self._readers(residual)), residual)
 
-    def error_bar(self, solved: Solved) -> ErrorBar:
+    def error_bar(self, solved: Solved, share: float | None = None) -> ErrorBar:
+        """After a stop on probes, ``share`` is the iterate's share of the risk."""
         A, run = solved.method.matrix, solved.run
         reader = Reader(lambda r: norm(self.observe(r)), A.times, norm, A.n, solved.noise)
         size, floor = reader.read(self.rounding, solved.b, run.x, run.residual)
-        guard = self.guard.error_bar(solved) if self.guard else None
-        bar = self.law(self._readers(solved.b)[1]).error_bar(size, floor, guard)
-        is_accurate = self.residual_norms.max() <= tolerance(self._readers(self.vectors)[1])
+        guard = self.guard.error_bar(solved, share) if self.guard else None
+        bar = self.law(solved.b).error_bar(size, floor, guard, share)
+        is_accurate = self.residual_norms.max() <= tolerance(self._count(self.vectors))
         return bar._replace(valid=bar.valid & is_accurate)
 
-    def gauge(self, b: Values) -> Gauge:
-        rows, count = self._readers(b)
-        return self.law(count).gauge(rows, self.guard._readers(b) if self.guard else None)
+    def stopped_bar(self, solved: Solved) -> ErrorBar:
+        return self.error_bar(solved, LOOK_SHARE)
+
+    def gauge(self, b: Values, confidence: float) -> Gauge:
+        guard_rows = self.guard._readers(b) if self.guard else None
+        return self.law(b).gauge(confidence, self._readers(b), guard_rows)
+
+    def tightened(self, method: Method, confidence: float) -> Self:
+        if self.problem or self.law(self.vectors).can_give(confidence):
+            return self
+        options = Options(k=self.k, seed=self.seed, norm=self.norm_spec, confidence=confidence)
+        kept = {name: getattr(self, name) for name in ("examples", "alpha", "beta", "point")}
+        return replace(self.learn_and_count(method, options), **kept)
 
     def spread(self, solved: Solved) -> Spread:
         examples = self.vectors if self.examples is None else self.examples
@@ -213,6 +242,7 @@ def guard_options(options: Options, parts: int = 1) -> Options:
     return Options(
         k=GUARD_K // parts,
         seed=seeds.derived(options.seed, "guard"),
+        confidence=guard_confidence(options.confidence),
         solutions=options.solutions,
         rhs=options.rhs,
         x0=options.x0,

@@ -23,7 +23,7 @@ from calsolve.linalg.tracing import constant, refuted, require_concrete, xp
 from calsolve.linalg.vectors import Mask, Numbers, Values, along_rows, energy_norm, norm
 
 RISK = 0.005
-"""The chance that a certified μ is too large."""
+"""The chance that a certified μ is too large, unless the confidence asks for less."""
 LEEWAY = 1e-10
 """The relative change that the preconditioner M may have, since the eigenvalue is that of MA."""
 
@@ -69,7 +69,7 @@ class Radau(FromMatrix):
             z = seeds.probe_vectors(
                 options.seed, f"certificate of {name}", (matrix.n,), method.is_complex
             )
-            return z, RISK / sum(needs.values()), default_budget(matrix.n)
+            return z, risk_for(options) / sum(needs.values()), default_budget(matrix.n)
 
         found = {}
         if needs["MA"]:
@@ -108,7 +108,7 @@ class Radau(FromMatrix):
             problem=None if mu > 0 and least > 0 else problem,
             lambda_min=mu,
             stretch=least**-0.5 if least > 0 else 1.0,
-            risk=RISK if solves else 0.0,
+            risk=risk_for(options) if solves else 0.0,
         )
 
     @property
@@ -119,7 +119,9 @@ class Radau(FromMatrix):
     def remark(self) -> str:
         condition = f"provided that your lambda_min, {self.lambda_min:.3g}, is right"
         if self.risk:
-            condition = f"but for a chance of {self.risk:.1%}, so higher levels give no bound"
+            condition = (
+                f"but for a chance of {100 * self.risk:.2g}%, so higher levels give no bound"
+            )
         return (
             "The interval is conservative, not exact: it holds for every b and at every step "
             f"together, {condition}. That is for the norm alone, not for std or samples."
@@ -127,7 +129,17 @@ class Radau(FromMatrix):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (self.remark,)
+        return () if self.risk else (self.remark,)
+
+    def can_give(self, confidence: float) -> bool:
+        """Whether its bound holds with at least this chance."""
+        return confidence <= 1 - self.risk + 1e-15
+
+    def tightened(self, method: Method, confidence: float) -> Self:
+        if self.problem or self.can_give(confidence):
+            return self
+        options = Options(seed=self.seed, norm=self.norm_spec, confidence=confidence)
+        return self.learn_and_count(method, options)
 
     def tolerates(self, matrix: Matrix) -> Mask:
         assert self.fingerprint is not None
@@ -140,16 +152,19 @@ class Radau(FromMatrix):
     def attach_monitor(self, method: Method) -> Method:
         return method.watched_by(GaussRadau(self.lambda_min or 1.0))
 
-    def gauge(self, b: Values) -> Gauge:
+    def gauge(self, b: Values, confidence: float) -> Gauge:
         return Gauge(self.stretch)
 
     def error_bar(self, solved: Solved) -> ErrorBar:
         matrix, M, run = solved.method.matrix, solved.method.preconditioner, solved.run
         signs = np.sign(along_rows(fixed_vector(matrix.n, 2), solved.b))
         rounding = 2 * solved.noise * signs * (matrix.magnitudes(run.x) + xp.abs(solved.b))
-        gaps = constant((run.residual - run.findings.residual, rounding))
-        sizes = (norm(gap) if M is None else energy_norm(gap, M.times(gap)) for gap in gaps)
-        return self.bar_from(run.findings, sum(sizes))
+        drift, rounding = constant((run.residual - run.findings.residual, rounding))
+        if M is None:
+            return self.bar_from(run.findings, norm(drift) + norm(rounding))
+        # The drift has no relation to those signs, so one product with M measures both.
+        gap = drift + rounding
+        return self.bar_from(run.findings, 2**0.5 * energy_norm(gap, M.times(gap)))
 
     def bar_from(self, found: Quadrature, gap: Numbers) -> ErrorBar:
         """CG's bounds, widened by √(dᵀMd) for the gap d between its residual and the true one."""
@@ -170,6 +185,11 @@ class Radau(FromMatrix):
             f"No error bar: CG has found an eigenvalue below lambda_min = {self.lambda_min:.6g}."
         )
         return ErrorBar(law, valid=valid, problem=f"{problem} {remedy}", least=lower)
+
+
+def risk_for(options: Options) -> float:
+    """The chance that the certificates for these options may be wrong."""
+    return min(RISK, 1 - options.confidence)
 
 
 def _witness(matrix: Matrix, M: Matrix) -> Witness:

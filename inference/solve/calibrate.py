@@ -18,6 +18,7 @@ from calsolve.inference.progress import reporting
 from calsolve.inference.seeds import Seed
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import MethodSpec
+from calsolve.linalg.methods.stop import CONFIDENCE
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.types import (
@@ -45,6 +46,7 @@ def calibrate(
     nullspace: ArrayLike | None = None,
     norm: NormLike | None = None,
     outputs: MatrixLike | None = None,
+    confidence: float = CONFIDENCE,
     **options: Unpack[PriorOptions],
 ) -> Calibration:
     """Learn the scale of the error once, for any number of solves with this matrix or family.
@@ -69,6 +71,8 @@ def calibrate(
             complex A, Aᵀ stands for the conjugate transpose.
         probe_steps: For "probes": the most steps per probe of each solver tried. The default is
             20n, within 1,000 to 50,000.
+        confidence: For "probes" and "radau": the highest that later solves will ask for. Their
+            solves are made accurate enough for it. Each solve still takes its own ``confidence``.
         seed: An integer or a JAX key.
         n: The size of A, if A is a function and no other argument shows it.
         quantity: For "regression": a function from x to the values that you care about. Each
@@ -98,8 +102,12 @@ def calibrate(
         )
     n = size_from(n, A, spec, x0, getattr(options.get("solutions"), "T", None))
     measure = NormSpec.read(norm, outputs, n, A)
-    plan = Plan.of(calibration, options, spec=spec, seed=seed, norm=measure, x0=x0, A=A)
+    plan = Plan.of(
+        calibration, options, spec=spec, seed=seed, norm=measure, x0=x0, A=A, confidence=confidence
+    )
     kind = plan.kind
+    if confidence != CONFIDENCE and not kind.can_stop:
+        raise ValueError(f"{plan.name!r} cannot stop a solve, so it takes no confidence.")
     if plan.learns_from_examples and not spec.has_length:
         raise ValueError(
             f"{plan.name!r} is learnt from solves like yours, so it needs their number of steps."

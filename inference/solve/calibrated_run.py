@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from calsolve.inference.core.calibration import Calibration, FromMatrix
-from calsolve.inference.core.judgement import meets_error
+from calsolve.inference.core.calibration import FromMatrix
+from calsolve.inference.core.judgement import SOLVED_AGAIN
 from calsolve.inference.core.laws import Draws, ErrorBar
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.system import System
@@ -14,33 +14,49 @@ from calsolve.inference.priors.from_examples import FromExamples
 from calsolve.inference.priors.kept_probes import kept_probes
 from calsolve.inference.priors.plan import Plan
 from calsolve.inference.priors.probes import Probes
+from calsolve.inference.solve.evidence import Outcome
+from calsolve.inference.solve.stopping import probes_by_cost, run_to_error
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.segments import run_to_end
-from calsolve.linalg.methods.solver import Run
-from calsolve.linalg.methods.stop import Stop
+from calsolve.linalg.methods.stop import CONFIDENCE, Stop
 from calsolve.linalg.norm_spec import NormSpec
-from calsolve.linalg.vectors import Mask, is_complex
+from calsolve.linalg.vectors import Mask
 
 DEFAULT_RTOL = 1e-5
 
 
-def learn_then_run(
-    method: Method, system: System, stop: Stop, plan: Plan
-) -> tuple[Solved, Calibration, ErrorBar]:
+def learn_then_run(method: Method, system: System, stop: Stop, plan: Plan) -> Outcome:
     """For a calibration that is learnt from the matrix, and may stop the run."""
-    learn = kept_probes if plan.kind is Probes else plan.kind.learn_and_count
-    calibration = cast(FromMatrix, plan.ready or learn(method, plan.options))
-    applies = calibration.require_preconditioner(method.preconditioner) if plan.ready else True
-    if calibration.problem and stop.limits_error:  # there is no bound to meet
-        stop = stop.replace(rtol=stop.rtol or DEFAULT_RTOL, error_tol=None, error_rtol=None)
-    solved = _run(calibration.attach_monitor(method), system, stop, plan.options.norm, calibration)
-    bar = calibration.error_bar(solved)
-    return solved, calibration, bar._replace(valid=bar.valid & applies)
+    applies: Mask = True
+    if plan.ready:
+        applies = plan.ready.require_preconditioner(method.preconditioner)
+    calibration = _learnt(method, system, stop, plan)
+    method = calibration.attach_monitor(method)
+    if stop.limits_error and not calibration.problem:
+        outcome = run_to_error(method, system, stop, calibration, plan.options)
+    else:
+        if stop.limits_error:  # there is no bound to meet
+            stop = stop.replace(rtol=stop.rtol or DEFAULT_RTOL, error_tol=None, error_rtol=None)
+        solved = _run(method, system, stop, plan.options.norm)
+        outcome = Outcome(solved, calibration, calibration.error_bar(solved))
+    if plan.ready and calibration is not plan.ready:
+        outcome = outcome._replace(remarks=(SOLVED_AGAIN.format(stop.confidence),))
+    return outcome._replace(bar=outcome.bar._replace(valid=outcome.bar.valid & applies))
 
 
-def run_then_learn(
-    method: Method, system: System, stop: Stop, plan: Plan
-) -> tuple[Solved, Calibration, ErrorBar]:
+def _learnt(method: Method, system: System, stop: Stop, plan: Plan) -> FromMatrix:
+    if plan.ready:
+        ready = cast(FromMatrix, plan.ready)
+        is_asked = stop.limits_error or stop.confidence != CONFIDENCE
+        return ready.tightened(method, stop.confidence) if is_asked else ready
+    if plan.kind is not Probes:
+        return cast(FromMatrix, plan.kind.learn_and_count(method, plan.options))
+    if stop.limits_error:
+        return probes_by_cost(method, system, plan.options)
+    return kept_probes(method, plan.options)
+
+
+def run_then_learn(method: Method, system: System, stop: Stop, plan: Plan) -> Outcome:
     """For a calibration that is learnt from solves like this one, and so needs its length.
 
     Under a tolerance, columns can differ in length, and each length gets a calibration of its own.
@@ -68,35 +84,15 @@ def run_then_learn(
         part = calibration.add_features(part, plan.options.A)
         bar = calibration.error_bar(part)
         if calibration.problem and len(parts) > 1:  # which leaves no column an error bar
-            return solved, calibration, ErrorBar(Draws(np.ones((1, solved.b.shape[1]))))
+            return Outcome(solved, calibration, ErrorBar(Draws(np.ones((1, solved.b.shape[1])))))
         seen.append((part.run, part.user_features))
         bars.append(bar._replace(valid=bar.valid & applies))
     run, features = solved.joined(seen)
     whole = dataclasses.replace(solved, cap=parts[-1].cap, run=run, user_features=features)
-    return whole, calibration, solved.joined_bars(bars)
+    return Outcome(whole, calibration, solved.joined_bars(bars))
 
 
-def _run(
-    method: Method,
-    system: System,
-    stop: Stop,
-    norm: NormSpec,
-    calibration: FromMatrix | None = None,
-) -> Solved:
-    """The finished solve. A tolerance on the error is checked against the calibration's bound."""
-    b, x0 = system.b, system.x0
-    if method.is_complex or is_complex(x0):
-        b = b.astype(complex)
-
-    def as_solved(method: Method, run: Run) -> Solved:
-        return Solved(method, b, x0, stop.steps, run, None, norm)
-
-    if calibration is None or not stop.limits_error:
-        return as_solved(*run_to_end(method, b, x0, stop))
-
-    def is_accurate(method: Method, run: Run) -> Mask:
-        size = None if stop.error_rtol is None else stop.norm.of(run.x)
-        return meets_error(stop, calibration.error_bar(as_solved(method, run)), size)
-
-    stop = stop.replace(gauge=calibration.gauge(b), norm=norm.on(method.matrix))
-    return as_solved(*run_to_end(method, b, x0, stop, is_accurate))
+def _run(method: Method, system: System, stop: Stop, norm: NormSpec) -> Solved:
+    b = system.b_for(method)
+    method, run = run_to_end(method, b, system.x0, stop)
+    return Solved(method, b, system.x0, stop.steps, run, None, norm)

@@ -1,6 +1,7 @@
 """Reading the evidence for a verdict off a finished solve."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,18 +27,22 @@ _SETTLED = (
 )
 
 
-def evidence_of(
-    solved: Solved,
-    calibration: Calibration,
-    bar: ErrorBar,
-    stop: Stop,
-    applies: Mask = True,
-    remarks: tuple[str, ...] = (),
-) -> Evidence:
-    """The evidence on a solve, given its calibration's own ``bar``.
+class Outcome(NamedTuple):
+    """A finished run with its calibration's own error bar. The last two are as in ``Evidence``."""
 
-    ``applies`` is the verdict of the checks that had to wait for traced values.
-    """
+    solved: Solved
+    calibration: Calibration
+    bar: ErrorBar
+    is_independent: Mask = True
+    remarks: tuple[str, ...] = ()
+
+
+def evidence_of(
+    outcome: Outcome, stop: Stop, applies: Mask = True, remarks: tuple[str, ...] = ()
+) -> Evidence:
+    """The evidence on a solve. ``applies`` is the verdict of checks on traced values."""
+    solved, calibration, bar = outcome[:3]
+    remarks += outcome.remarks
     bar = _checked_bar(solved, calibration, bar, applies)
     if isinstance(calibration, FromExamples) and confirmed(bar.valid):
         remarks += calibration.remarks_on(solved)
@@ -50,6 +55,7 @@ def evidence_of(
         solved.noise,
         _noise_of_norm(solved, calibration),
         remarks,
+        outcome.is_independent,
     )
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.judgement import Judgement, Status
-from calsolve.inference.core.laws import Law
+from calsolve.inference.core.laws import Law, Stopped
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Orthogonal, Spread
 from calsolve.inference.priors.bare import Bare
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpyro.distributions import Distribution
 
+FEW_K = 3
+"""With no more probes than this, the law of the error has a huge or infinite variance."""
 BATCH_VALUES = 2**23
 """The most numbers that ``propagate`` draws at once."""
 
@@ -195,12 +197,15 @@ class Posterior(Intervals):
 
     @cached_property
     def _of_components(self) -> "Posterior":
-        """The posterior behind ``std`` and samples. ‖Be‖ says too little of the components of e.
+        """The posterior behind ``std`` and samples, which may need Euclidean probes of its own.
 
-        "spectral" knows those from its model.
+        ‖Be‖ says too little of the components of e, though "spectral" knows them from its model.
+        So do the few probes that are enough to stop on.
         """
-        own = self.calibration
-        if self.norm != "outputs" or isinstance(own, Bare | Spectral) or refuted(self._bar.valid):
+        own, law = self.calibration, self._bar.law
+        is_few = isinstance(law, Stopped) and isinstance(own, Probes) and own.k <= FEW_K
+        lacks_components = self.norm == "outputs" and not isinstance(own, Bare | Spectral)
+        if not (is_few or lacks_components) or refuted(self._bar.valid):
             return self
         solved = replace(self._solved, norm_spec=EUCLIDEAN)
         probes = (isinstance(own, Probes) and own.guard) or spare_probes(solved.method)

@@ -8,7 +8,7 @@ from typing import Unpack
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.examples import size_from
-from calsolve.inference.core.judgement import judge
+from calsolve.inference.core.judgement import judge, require_use_for_confidence
 from calsolve.inference.core.options import Prior, PriorOptions, lists_options
 from calsolve.inference.core.system import System
 from calsolve.inference.priors import CALIBRATIONS
@@ -19,7 +19,7 @@ from calsolve.inference.solve.evidence import evidence_of
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, MethodSpec
-from calsolve.linalg.methods.stop import Stop
+from calsolve.linalg.methods.stop import CONFIDENCE, Stop
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.matrix import Matrix, Tally
 from calsolve.linalg.operators.preconditioner import as_preconditioner
@@ -42,6 +42,7 @@ def solve(
     atol: float | None = None,
     error_tol: float | None = None,
     error_rtol: float | None = None,
+    confidence: float = CONFIDENCE,
     norm: NormLike | None = None,
     outputs: MatrixLike | None = None,
     reorthogonalize: bool = False,
@@ -70,10 +71,11 @@ def solve(
             from ``spilu``; or "jacobi".
         rtol, atol: Stop once ‖b − Ax‖ ≤ max(rtol ‖b‖, atol). With no ``steps`` and no tolerance,
             ``rtol`` is 1e-5.
-        error_tol: Stop once the 95% bound on ‖x* − x‖ is below this, with a margin for having
-            checked at every step. It needs a calibration that bounds the error at every step,
-            as "probes", "radau" and "adaptive" do. With ``rtol`` or ``atol``, both must be met.
+        error_tol: Stop once the bound on ‖x* − x‖ is below this. The bound allows for the stop.
+            It needs "probes", "radau" or "adaptive". With ``rtol`` or ``atol``, both must be met.
         error_rtol: The same, as a fraction of ‖x*‖. With ``error_tol``, the looser one decides.
+        confidence: The probability that a solve which converges has met its tolerance on the
+            error. "adaptive" is an estimate, and promises none.
         norm: The norm of the error: "euclidean", "energy" for √(eᵀAe), or for √(eᵀMe) a symmetric
             positive definite M or a vector of weights. The default is the calibration's own.
         outputs: A matrix, operator or linear JAX function B of any shape, to measure the error as
@@ -100,8 +102,10 @@ def solve(
     """
     spec = MethodSpec(method, steps, preconditioner, reorthogonalize, restart, nullspace)
     measure = NormSpec.read(norm, outputs, size_from(None, A, spec, b), A)
-    plan = Plan.of(calibration, options, spec=spec, seed=seed, norm=measure, x0=x0, A=A)
-    stop = Stop.of(0, rtol=rtol, atol=atol, error_tol=error_tol, error_rtol=error_rtol)
+    plan = Plan.of(
+        calibration, options, spec=spec, seed=seed, norm=measure, x0=x0, A=A, confidence=confidence
+    )
+    stop = Stop.of(0, confidence, rtol=rtol, atol=atol, error_tol=error_tol, error_rtol=error_rtol)
     stop = _checked(stop, plan, DEFAULT_RTOL if rtol is None else EPS)
     remarks = _on_unused_seed(plan)
 
@@ -111,12 +115,13 @@ def solve(
         bound = _bind(system, plan, stop)
         with concrete_unless(bound.solver, system.b, system.x0, plan.options.arrays):
             run_and_learn = run_then_learn if plan.learns_from_examples else learn_then_run
-            solved, learnt, bar = run_and_learn(
-                bound, system, stop.replace(steps=bound.steps), plan
-            )
+            outcome = run_and_learn(bound, system, stop.replace(steps=bound.steps), plan)
+            solved = outcome.solved
             remarks = system.notes + remarks + _on_switch(bound, solved.method)
-            judgement = judge(evidence_of(solved, learnt, bar, stop, applies, remarks))
-    return Posterior(solved, learnt, judgement, None if solved.traced else tally.products)
+            judgement = judge(evidence_of(outcome, stop, applies, remarks))
+    return Posterior(
+        solved, outcome.calibration, judgement, None if solved.traced else tally.products
+    )
 
 
 def certify(
@@ -184,7 +189,8 @@ def _checked(stop: Stop, plan: Plan, default_rtol: float) -> Stop:
             f"{asked} needs a bound that holds at every step, and {plan.name!r} has none. "
             f"These have: {able}."
         )
-    return stop if stop.has_tolerance or plan.spec.has_length else Stop(0, default_rtol)
+    require_use_for_confidence(stop, plan.kind.name)
+    return stop if stop.has_tolerance or plan.spec.has_length else stop.replace(rtol=default_rtol)
 
 
 def _bind(system: System, plan: Plan, stop: Stop) -> Method:

@@ -25,6 +25,7 @@ from calsolve.inference.validation.other_norms import probes_in_other_norms
 from calsolve.inference.validation.paper import check_case, check_krylov
 from calsolve.inference.validation.sampled import Examination
 from calsolve.inference.validation.scenarios import LEAST_EXAMPLES, SCENARIOS
+from calsolve.inference.validation.stalls import stopping_on_a_stall
 from calsolve.inference.validation.trust import Trust
 from calsolve.inference.validation.verdict import (
     FALSE_ALARM,
@@ -335,7 +336,7 @@ def _ours(name: str, subject: Examination, projection: Projection, result: Valid
         tests.append(intervals.coverage(intervals.Subject(kind, projection, scenario), seed))
         tests += LEVEL_CHECKS[kind](projection, k, seed, sampler)
     if kind == "probes":
-        tests += probes_in_other_norms()
+        tests += [*probes_in_other_norms(), stopping_on_a_stall(k, seed)]
     return replace(verdict, checks=(*verdict.checks, *tests))
 
 

@@ -5,13 +5,13 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from calsolve.linalg.arnoldi import require_basis_fits, search_basis
-from calsolve.linalg.methods.solver import Solver, Spec
-from calsolve.linalg.methods.stop import Flag
+from calsolve.linalg.methods.solver import Progress, Solver, Spec
+from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.pytree import static
 from calsolve.linalg.spaces.scalars import Scalar, ratio, sqrt, where
-from calsolve.linalg.spaces.space import Space, Sums, Vector, dot
+from calsolve.linalg.spaces.space import Space, Sums, Vector, dot, inner
 from calsolve.linalg.vectors import Values
 
 
@@ -68,6 +68,12 @@ class CG(Solver):
         require_basis_fits(matrix.n, kept, "Take fewer steps, or do not reorthogonalize.", 3)
         return cls(matrix.operator, M.operator if M else None, kept=kept)
 
+    def iterate(self, space: Space, r: Vector, stop: Stop) -> Progress:
+        is_costly = space.is_preconditioned and not space.fuses_preconditioner
+        if is_costly and self.monitor is None and not self.kept:
+            return _PreconditionFirst(self.A, self.M).iterate(space, r, stop)
+        return super().iterate(space, r, stop)
+
     def start(self, space: Space, r: Vector) -> CGState:
         Ap = space.copy(r)
         z = Ap if space.is_preconditioned else r  # Ap is spent by the time that z is needed
@@ -87,7 +93,7 @@ class CG(Solver):
         moves = active & (curvature > 0) & (rho > 0)
         length = ratio(rho, curvature, moves)
         if past is None:
-            square, new_rho = space.subtract(r, length, Ap, z, is_residual=True)
+            square, new_rho = space.subtract(r, length, Ap, z)
         else:
             space.assign(
                 r, _orthogonalised(space, past, space.values(r) - length * space.values(Ap))
@@ -107,6 +113,10 @@ class CG(Solver):
         return self.kept > 0 or super().one_column
 
     @property
+    def has_iterates(self) -> bool:
+        return True
+
+    @property
     def is_galerkin(self) -> bool:
         return True
 
@@ -116,6 +126,41 @@ class CG(Solver):
 
     def label(self, steps: int) -> str:
         return "cg(reorthogonalize)" if self.kept else "cg"
+
+
+def _turn(p: Vector, z: Vector, *, growth: Scalar) -> Sums:
+    p[:] = z + growth * p
+    return ()
+
+
+def _move(x: Vector, r: Vector, p: Vector, Ap: Vector, *, length: Scalar) -> Sums:
+    x += length * p
+    r -= length * Ap
+    return (inner(r, r),)
+
+
+class _PreconditionFirst(Solver):
+    """CG's own iterates, with M applied at the start of a step and so not after the last one.
+
+    That saves a sixth of a solve with multigrid. But ρ and p lag a step behind, so no monitor can
+    read them.
+    """
+
+    def start(self, space: Space, r: Vector) -> CGState:
+        size = sqrt(space.sweep(dot, r, r)[0])
+        x, p, Ap = space.zeros(), space.zeros(), space.zeros()
+        return CGState(x, r, p, Ap, Ap, size, 0 * size, None, None, None, None)
+
+    def step(self, space: Space, state: CGState, active: Scalar) -> tuple[CGState, Scalar]:
+        x, r, p, Ap, z = state[:5]
+        space.precondition(z, r)
+        rho = space.sweep(dot, r, z)[0].real
+        space.sweep(_turn, p, z, growth=ratio(rho, state.rho, active & (state.rho > 0)))
+        curvature = space.product(Ap, p, dot, p, Ap)[0].real
+        moves = active & (curvature > 0) & (rho > 0)
+        (square,) = space.sweep(_move, x, r, p, Ap, length=ratio(rho, curvature, moves))
+        state = state._replace(size=sqrt(square), rho=rho)
+        return state, where(moves, Flag.RUNNING, Flag.INDEFINITE)
 
 
 def _remember(

@@ -42,7 +42,8 @@ class FixedSubspaces(Solver):
         space.assign(x, steps * space.values(x))
         left = space.vector(space.values(r) - space.times(space.values(x)))
         state = SweepState(x, left, r, x, space.scalar(norm(space.values(left))))
-        flag, _ = Iteration(self, space, stop).verdict(state, None, stop.first_alert(state.size))
+        alert = stop.first_alert(state.size)
+        flag, _ = Iteration(self, space, stop).verdict(steps, state, None, alert)
         return Progress(state, None, steps + 0 * flag, flag, 1 + 0 * flag)
 
     def label(self, steps: int) -> str:

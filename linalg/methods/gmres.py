@@ -36,7 +36,7 @@ class Cycle(NamedTuple):
         cosines: The absolute cosine of each rotation.
         left: The least residual's norm, as a share of the cycle's first.
         readings: What the probes see of that residual, scaled to length 1.
-        alert: As in ``Progress``.
+        met, alert: Whether its recurrence meets the tolerances, and the alert of ``Progress``.
     """
 
     basis: Basis
@@ -47,6 +47,7 @@ class Cycle(NamedTuple):
     readings: Scalar
     j: Scalar
     going: Scalar
+    met: Scalar
     alert: Scalar
 
 
@@ -100,11 +101,13 @@ class GMRES(Solver):
             stalled = (cycle.left > enough) | where(may_grow, False, new_size > enough * size)
             keep = new_size <= size if self.minimises_residual else new_size < np.inf
             space.assign(x, where(keep, new_x, space.values(x)))
-            flag, alert = verdict(state := GMRESState(x, r, new_size), None, cycle.alert)
+            flag, alert = verdict(steps, state := GMRESState(x, r, new_size), None, cycle.alert)
             flag = where((flag == Flag.RUNNING) & stalled, Flag.STAGNATED, flag)
             signs = self._signs(space, cycle, y, size) if self.monitor else None
             products = old.products + cycle.j + 1
-            return Progress(state, signs, steps, flag, products, alert)
+            goes_on = (flag == Flag.RUNNING) & (steps < stop.steps)
+            is_resumed = old.is_resumed | (cycle.met & goes_on)
+            return Progress(state, signs, steps, flag, products, alert, is_resumed)
 
         def going(progress: Progress) -> Scalar:
             return (progress.flag == Flag.RUNNING) & (progress.steps < stop.steps)
@@ -112,7 +115,7 @@ class GMRES(Solver):
         size = space.scalar(norm(b))
         signs = ArnoldiSigns(size, 0 * size) if self.monitor else None
         flag, alert = verdict(
-            state := GMRESState(space.zeros(), r, size), None, stop.first_alert(size)
+            0, state := GMRESState(space.zeros(), r, size), None, stop.first_alert(size)
         )
         start = Progress(state, signs, 0 * flag, flag, 0 * flag, alert)
         return space.loop(going, restart, start, -(-(space.recorded or 0) // self.size))
@@ -146,22 +149,29 @@ class GMRES(Solver):
                 residual, direction = ratio(size * left, abs(cos), cos != 0), newest
             columns = space.put(old.columns, j, space.put(column, j, pivot))
             cosines = space.put(old.cosines, j, abs(cos))
-            new = Cycle(basis, rotations, columns, cosines, left, readings, j + regular, True, None)
+            new = Cycle(
+                basis, rotations, columns, cosines, left, readings, j + regular, True, False, None
+            )
+
+            def reading() -> Scalar:
+                return residual * space.scalar(norm(direction))
 
             def x_size() -> Scalar:
                 y = self._coefficients(space, new, new.j)
                 return stop.size_of(space.values(x) + size * basis.combination(space, y))
 
-            flag, alert = stop.verdict(
-                space, residual, lambda: residual * space.scalar(norm(direction)), x_size, old.alert
-            )
+            taken = before.steps + new.j
+            flag, alert = stop.verdict(space, taken, residual, reading, x_size, old.alert)
             unmet = ((flag != Flag.TOLERANCE) & (flag != Flag.SOLVED)) | (cos == 0)
-            return new._replace(going=regular & (below > 0) & unmet, alert=alert)
+            met = (flag == Flag.TOLERANCE) & (cos != 0)
+            return new._replace(going=regular & (below > 0) & unmet, met=met, alert=alert)
 
         rotations, columns = np.zeros((m + 1, m + 1), dtype), np.zeros((m, m + 1), dtype)
         rotations[0, 0] = 1
         readings = _read(space, stop, basis.vector(0))
-        start = Cycle(basis, rotations, columns, np.zeros(m), 1.0, readings, 0, True, before.alert)
+        start = Cycle(
+            basis, rotations, columns, np.zeros(m), 1.0, readings, 0, True, False, before.alert
+        )
         return space.loop(lambda c: c.going & (c.j < m) & (c.j < steps), step, start, m)
 
     def _coefficients(self, space: Space, cycle: Cycle, j: Scalar) -> Values:

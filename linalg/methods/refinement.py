@@ -62,8 +62,11 @@ def _weights(matrix: Matrix) -> Values:
 
 
 def is_hidden_by_heavy_rows(matrix: Matrix, b: Values, result: Run, stop: Stop) -> Values:
-    """Whether, with heavy rows brought down to the others, a column misses even √rtol."""
-    if stop.rtol is None or not matrix.may_be_uneven:
+    """Whether, with heavy rows brought down to the others, a column misses even √rtol.
+
+    A tolerance on the error sees all rows, and so needs no such help.
+    """
+    if stop.rtol is None or stop.limits_error or not matrix.may_be_uneven:
         return np.zeros(b.shape[1:], bool)
     loose = stop.replace(rtol=max(stop.rtol, stop.rtol**0.5))
     hidden: Values = _balanced_norm(matrix, result.residual) > loose.residual_limit(
@@ -109,6 +112,7 @@ def correct(
     rest = xp.where(pending & (xp.abs(old.residual) > noise / 8), old.residual, 0.0)
     stop = stop.replace(
         steps=stop.steps - xp.where(pending, old.steps, 0).max(),
+        taken=stop.taken + old.steps,
         rtol=None,
         atol=stop.residual_limit(constant(_balanced_norm(matrix, b))),
         error_tol=stop.error_limit(lambda: stop.norm.of(constant(old.x))),
@@ -123,6 +127,7 @@ def correct(
         products=xp.where(pending, step.products + 1, 0),
         findings=map_arrays(lambda x, y: xp.where(helps, x, y), step.findings, old.findings),
         restarts=None,
+        is_resumed=old.is_resumed | step.is_resumed,
     )
     whole = old.followed_by(later, xp.where(helps, rest, 0.0))
     going_on = helps & (step.flag != Flag.RUNNING)

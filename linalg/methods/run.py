@@ -91,7 +91,8 @@ def _run_in_groups(
                 ..., first : first + used
             ]
             if width > used:
-                chosen = np.concatenate([chosen, np.zeros((*chosen.shape[:-1], width - used))], -1)
+                zeros = np.zeros((*chosen.shape[:-1], width - used), chosen.dtype)
+                chosen = np.concatenate([chosen, zeros], -1)
             return chosen[..., 0] if width == 1 else chosen
 
         own_b, own_x0, limits = map_arrays(part, (b, x0, _limits(stop)))
@@ -103,12 +104,12 @@ def _run_in_groups(
 
 def _limits(stop: Stop) -> tuple[Scalar, ...]:
     """The fields that may have a value for each column."""
-    return stop.atol, stop.error_tol, stop.floor
+    return stop.atol, stop.error_tol, stop.floor, stop.taken
 
 
 def _with_limits(stop: Stop, limits: tuple[Scalar, ...]) -> Stop:
-    atol, error_tol, floor = limits
-    return stop.replace(atol=atol, error_tol=error_tol, floor=floor)
+    atol, error_tol, floor, taken = limits
+    return stop.replace(atol=atol, error_tol=error_tol, floor=floor, taken=taken)
 
 
 def _run_on_host(
@@ -179,9 +180,9 @@ def _run_in(space: Space, solver: Solver, b: Values, x0: Values | None, stop: St
     steps, flag, products = (count + np.zeros(b.shape[1:], int) for count in end[2:5])
     findings = solver.monitor.rescaled(end.record, unit) if solver.monitor else None
     sizes = norm(residual), norm(x), b_norm
-    return Run(
-        x, residual, *sizes, steps, flag, products + 1 + (x0 is not None), findings, space.name
-    )
+    products = products + 1 + (x0 is not None)
+    is_resumed = end.is_resumed | np.zeros(b.shape[1:], bool)
+    return Run(x, residual, *sizes, steps, flag, products, findings, space.name, None, is_resumed)
 
 
 def _scaled(stop: Stop, space: Space, b_norm: Values, x0: Values | None, unit: Values) -> Stop:
@@ -192,5 +193,13 @@ def _scaled(stop: Stop, space: Space, b_norm: Values, x0: Values | None, unit: V
     atol, error_tol, floor, offset = (x if x is None else space.scalar(x / unit) for x in sizes)
     gauge = gauge and Gauge(gauge.gain, gauge.probes, offset)
     origin = None if x0 is None or stop.error_rtol is None else constant(x0 / unit)
-    steps = space.scalar(stop.steps)
-    return Stop(steps, None, atol, error_tol, stop.error_rtol, gauge, stop.norm, floor, origin)
+    return stop.replace(
+        steps=space.scalar(stop.steps),
+        taken=space.scalar(stop.taken),
+        rtol=None,
+        atol=atol,
+        error_tol=error_tol,
+        gauge=gauge,
+        floor=floor,
+        origin=origin,
+    )

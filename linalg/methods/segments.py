@@ -57,14 +57,27 @@ def run_to_end(
 
     with concrete_unless(method.solver):
         following = method.successor()
-    following, second = run_to_end(following, b, x0, stop, meets_error)
-    second = second.replace(products=first.products + second.products)
     if is_traced(first):
         # Which columns fail is not known yet. One that converged is replaced too, since its
         # derivative needs a method that applies.
+        following, second = run_to_end(following, b, x0, stop, meets_error)
+        second = second.replace(products=first.products + second.products)
         kept = first.flag == Flag.RUNNING
-        second = jax.tree.map(lambda new, old: jnp.where(kept, old, new), second, first)
-    return following, second
+        return following, jax.tree.map(lambda new, old: jnp.where(kept, old, new), second, first)
+
+    is_resumed = _had_met_tolerance(first)
+    if stop.limits_error and is_resumed.any():
+        stop = stop.halved()  # a margin for the new probes that will judge it
+    stop = stop.replace(taken=stop.taken + first.steps)
+    following, second = run_to_end(following, b, x0, stop, meets_error)
+    return following, second.replace(
+        products=first.products + second.products, is_resumed=is_resumed | second.is_resumed
+    )
+
+
+def _had_met_tolerance(result: Run) -> Values:
+    met: Values = (result.flag == Flag.TOLERANCE) | result.is_resumed
+    return met
 
 
 def _with_restarts(
@@ -77,8 +90,12 @@ def _with_restarts(
         if not _ended_too_soon(method, b, x0, result, stop, meets_error):
             break
         x0 = result.x
-        left = stop.halved().replace(steps=stop.steps - int(result.steps.max()))
-        result = result.followed_by(_from(method, b, x0, left), result.residual)
+        left = stop.halved().replace(
+            steps=stop.steps - int(result.steps.max()), taken=stop.taken + result.steps
+        )
+        later = _from(method, b, x0, left)
+        later = later.replace(is_resumed=_had_met_tolerance(result) | later.is_resumed)
+        result = result.followed_by(later, result.residual)
     return result
 
 
@@ -92,10 +109,13 @@ def _ended_too_soon(
 ) -> bool:
     """Whether rounding ended some column before its true residual meets what was asked.
 
-    A recurrence can claim a tolerance near rounding level. After a start far from the solution, a
-    method can also run out of progress while the rounding of that start is still in the iterate.
+    Near rounding level, a recurrence can claim a tolerance, or for one on the error, a solution
+    that a restart would still improve. After a start far from the solution, a method can also run
+    out of progress while the rounding of that start is still in the iterate.
     """
     suspect = result.flag == Flag.TOLERANCE
+    if stop.limits_error and result.restarts is None:
+        suspect |= result.flag == Flag.SOLVED
     if x0 is not None and np.any(result.flag > Flag.TOLERANCE):
         was_far = norm(x0) > 1e3 * result.x_norm
         spent = (result.flag == Flag.SOLVED) | (result.flag == Flag.STAGNATED) & was_far

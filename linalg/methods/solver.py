@@ -48,6 +48,8 @@ class Run(Node):
         findings: What the monitor found, if there was one.
         backend: The name of the space that it ran in. Files from before format 3 do not say.
         restarts: Where it started again, if it did and was not traced.
+        is_resumed: Whether it went on after it had met its tolerance. If probes chose that step,
+            the later iterates depend on them.
     """
 
     x: Values
@@ -61,6 +63,7 @@ class Run(Node):
     findings: Findings = None
     backend: str | None = static(default=None)
     restarts: Restarts | None = None
+    is_resumed: Scalar = None
 
     def followed_by(self, later: "Run", residual: Values) -> "Run":
         """The whole run, if a ``later`` one went on from this one by solving for ``residual``."""
@@ -89,7 +92,7 @@ class State(Protocol):
 class Progress(NamedTuple):
     """A run under way: the method's state, the monitor's record, and the counts of each column.
 
-    ``alert`` is what :meth:`Stop.verdict` keeps between steps.
+    ``alert`` is what :meth:`Stop.verdict` keeps between steps, and ``is_resumed`` is as in ``Run``.
     """
 
     state: Any
@@ -98,6 +101,7 @@ class Progress(NamedTuple):
     flag: Scalar
     products: Scalar
     alert: Scalar = None
+    is_resumed: Scalar = False
 
 
 class Monitor(Node):
@@ -222,11 +226,9 @@ class Iteration(NamedTuple):
 
     def start(self, r: Vector) -> Progress:
         solver, space, stop = self
-        if solver.monitor is None and stop.gauge is None:
-            space.last_size = stop.atol
         state = solver.start(space, r)
         record = solver.monitor.start(self, state) if solver.monitor else None
-        flag, alert = self.verdict(state, record, stop.first_alert(state.size))
+        flag, alert = self.verdict(0, state, record, stop.first_alert(state.size))
         return Progress(state, record, 0 * flag, flag, 0 * flag, alert)
 
     def step(self, old: Progress) -> Progress:
@@ -236,10 +238,10 @@ class Iteration(NamedTuple):
         moved, record = active & (failure == Flag.RUNNING), old.record
         if solver.monitor:
             record = solver.monitor.update(space, record, state, moved)
-        flag, alert = self.verdict(state, record, old.alert)
+        flag, alert = self.verdict(steps := old.steps + moved, state, record, old.alert)
         flag = where(active, where(flag == Flag.RUNNING, failure, flag), old.flag)
         products = old.products + active * solver.products_per_step
-        return Progress(state, record, old.steps + moved, flag, products, alert)
+        return Progress(state, record, steps, flag, products, alert)
 
     def run(self, progress: Progress) -> Progress:
         """Step until every column has a flag, or the steps are used up."""
@@ -259,7 +261,9 @@ class Iteration(NamedTuple):
         state = end.state._replace(x=self.space.zeros())
         return self._replace(stop=stop), end._replace(state=state, flag=flag)
 
-    def verdict(self, state: State, record: Memory, alert: Scalar) -> tuple[Scalar, Scalar]:
+    def verdict(
+        self, steps: Scalar, state: State, record: Memory, alert: Scalar
+    ) -> tuple[Scalar, Scalar]:
         """:meth:`Stop.verdict` on a state that holds its iterate and its residual."""
         solver, space, stop = self
 
@@ -270,5 +274,5 @@ class Iteration(NamedTuple):
             return solver.monitor.error_bound(record)
 
         return stop.verdict(
-            space, state.size, reading, lambda: stop.size_of(space.values(state.x)), alert
+            space, steps, state.size, reading, lambda: stop.size_of(space.values(state.x)), alert
         )

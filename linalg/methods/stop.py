@@ -16,6 +16,13 @@ from calsolve.linalg.vectors import Values
 DIVERGED = 1e50
 """Residuals start near 1. CG's can grow by the root of A's condition number, which for rows of very
 different size is huge even where a preconditioner makes the solve easy."""
+CONFIDENCE = 0.95
+"""The default chance that a tolerance on the error is met."""
+LOOKS = np.unique(np.outer(2 ** np.arange(16), np.arange(33)))
+"""The steps after which a run looks at its probes: each one up to 32, every second one up to 64,
+every fourth up to 128, and so on to 2²⁰. The bound holds at all of them together, which is why
+they are few and fixed in advance."""
+_LOOKS = frozenset(LOOKS.tolist())
 
 
 class Flag:
@@ -29,10 +36,10 @@ class Flag:
 
 
 class Gauge(Node):
-    """How a run bounds its error at each step: as gain · √(offset² + reading²).
+    """How a run bounds its error: as gain · √(offset² + reading²).
 
-    The reading is ‖probes @ r‖, for probes shaped (k, n). Without probes it is the bound of the
-    run's monitor.
+    The reading is ‖probes @ r‖, for probes shaped (k, n), and is taken at the ``LOOKS``. Without
+    probes it is the bound of the run's monitor, and is taken at every step.
     """
 
     gain: Scalar = 1.0
@@ -42,6 +49,12 @@ class Gauge(Node):
     def bound(self, reading: Scalar) -> Scalar:
         """The bound on the error that this reading gives."""
         return self.gain * (reading if self.offset is None else hypot(self.offset, reading))
+
+    def is_due(self, steps: Scalar) -> Scalar:
+        """Whether it is read after so many steps."""
+        if self.probes is None:
+            return True
+        return steps in _LOOKS if type(steps) is int else xp.isin(steps, LOOKS)
 
 
 class Stop(Node):
@@ -53,6 +66,8 @@ class Stop(Node):
         gauge, norm: The calibration's bound on ‖e‖, and the norm that it is in.
         floor: The ‖r‖ at which the system counts as solved, by default 2ε‖b‖.
         origin: The starting guess, to which ``run`` adds the method's iterate.
+        taken: The steps of earlier segments, which count towards the ``LOOKS``.
+        confidence: The level of the bound that must meet the tolerance on the error.
     """
 
     steps: Scalar
@@ -64,13 +79,15 @@ class Stop(Node):
     norm: Norm = Norm()
     floor: Scalar = None
     origin: Values | None = None
+    taken: Scalar = 0
+    confidence: float = CONFIDENCE
 
     @staticmethod
-    def of(steps: int, **tolerances: float | None) -> "Stop":
+    def of(steps: int, confidence: float = CONFIDENCE, **tolerances: float | None) -> "Stop":
         """A user's tolerances, checked. A residual tolerance of 0 counts as none."""
         given = {x: checks.non_negative(x, y) for x, y in tolerances.items() if y is not None}
         kept: dict[str, Any] = {x: y for x, y in given.items() if y or x.startswith("error")}
-        return Stop(steps, **kept)
+        return Stop(steps, confidence=checks.confidence(confidence), **kept)
 
     @property
     def limits_error(self) -> bool:
@@ -110,12 +127,13 @@ class Stop(Node):
     def verdict(
         self,
         space: Space,
+        steps: Scalar,
         size: Scalar,
         reading: Callable[[], Scalar],
         x_size: Callable[[], Scalar],
         alert: Scalar,
     ) -> tuple[Scalar, Scalar]:
-        """The flag for a residual of norm ``size``, and the next ``alert``.
+        """The flag for a residual of norm ``size`` after so many ``steps``, and the next ``alert``.
 
         The gauge's ``reading`` and the iterate's norm ``x_size`` are called only if they can
         decide. No bound above ``alert`` can meet ``error_rtol``, so ‖x‖ is needed only a few times
@@ -126,11 +144,18 @@ class Stop(Node):
         if self.atol is None and self.gauge is None:
             return flag, alert
         met = True if self.atol is None else size <= self.atol
-        if self.gauge is not None and met is not False:
-            bound, limit = self.gauge.bound(reading()), self.error_tol
-            if self.error_rtol is not None:
-                limit, alert = self._relative(space, constant(bound), x_size, alert)
-            met = met & (bound <= limit)
+        if (gauge := self.gauge) is not None:
+
+            def look(before: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+                is_due, alert = before
+                bound = constant(gauge.bound(reading()))
+                limit = self.error_tol
+                if self.error_rtol is not None:
+                    limit, alert = self._relative(space, bound, x_size, alert)
+                return is_due & (bound <= limit), alert
+
+            is_due = met & gauge.is_due(self.taken + steps) & (size < np.inf)
+            met, alert = space.when(any_column(space.active & is_due), look, (is_due, alert))
         return where(met, Flag.TOLERANCE, flag), alert
 
     def _relative(

@@ -114,24 +114,16 @@ class ArraySpace(Space):
         assert self._adjoint is not None
         y.array = self._apply(self._adjoint, x.array, self.active)
 
-    def precondition(self, z: ArrayVector, r: ArrayVector, wanted: Scalar = True) -> None:
+    def precondition(self, z: ArrayVector, r: ArrayVector) -> None:
         if self.M is not None:
-            z.array = self._apply(self.M, r.array, wanted)
+            z.array = self._apply(self.M, r.array, self.active)
         elif z is not r:
             z[:] = r
 
-    def subtract(
-        self,
-        r: ArrayVector,
-        length: Scalar,
-        q: ArrayVector,
-        z: ArrayVector,
-        is_residual: bool = False,
-    ) -> Sums:
+    def subtract(self, r: ArrayVector, length: Scalar, q: ArrayVector, z: ArrayVector) -> Sums:
         r -= length * q
         square = r.inner(r).real
-        may_end = is_residual and self.last_size is not None
-        self.precondition(z, r, self.active & (square**0.5 > self.last_size) if may_end else True)
+        self.precondition(z, r)
         return square, square if self.M is None else dot(r, z)[0].real
 
     def read(self, probes: Values, v: ArrayVector) -> Values:

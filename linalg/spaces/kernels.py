@@ -46,6 +46,7 @@ class KernelSpace(Space):
     """
 
     name: ClassVar[str] = "kernels"
+    fuses_preconditioner: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -95,9 +96,7 @@ class KernelSpace(Space):
         if self.is_preconditioned or z is not r:
             self.sweep(_scale, z, r, self.diagonal)
 
-    def subtract(
-        self, r: Block, length: Scalar, q: Block, z: Block, is_residual: bool = False
-    ) -> Sums:
+    def subtract(self, r: Block, length: Scalar, q: Block, z: Block) -> Sums:
         if z is r:
             return self._run(None, _subtract, (r, q), {"length": length}) * 2
         return self._run(None, _subtract_and_scale, (r, q, z, self.diagonal), {"length": length})

@@ -62,15 +62,15 @@ class Space:
     Attributes:
         name: What ``Posterior.backend`` reports.
         is_preconditioned: Whether there is an M. If not, a method may let Mv be v itself.
+        fuses_preconditioner: Whether M costs no pass of its own, as a diagonal in the kernels.
         active: The columns that are still running. A space may skip its products for the others.
-        last_size: A residual norm at which a column ends, so that Mr is not needed.
         recorded: The most steps of a run in JAX that is recorded for its gradient.
     """
 
     name: ClassVar[str]
     is_preconditioned: bool
+    fuses_preconditioner: ClassVar[bool] = False
     active: Scalar = True
-    last_size: Scalar = None
     recorded: int | None = None
 
     def vector(self, values: Values) -> Vector:
@@ -119,12 +119,10 @@ class Space:
         """Set z = Mr."""
         raise NotImplementedError
 
-    def subtract(
-        self, r: Vector, length: Scalar, q: Vector, z: Vector, is_residual: bool = False
-    ) -> Sums:
+    def subtract(self, r: Vector, length: Scalar, q: Vector, z: Vector) -> Sums:
         """Take ``length * q`` from r and set z = Mr. Returns the real numbers rᴴr and rᴴz.
 
-        z may be the vector q. If r ``is_residual`` and has reached ``last_size``, z may be left 0.
+        z may be the vector q.
         """
         raise NotImplementedError
 

@@ -24,12 +24,12 @@ right_quantile = WeightedChi.quantile
 
 
 def four_k(self, like):
-    return self.vectors, 4 * self.k
+    return 4 * self.k
 
 
 @pytest.mark.slow
 def test_real_solves_see_a_gross_fault(monkeypatch):
-    monkeypatch.setattr(Probes, "_readers", four_k)
+    monkeypatch.setattr(Probes, "_count", four_k)
     result = calsolve.validate(poisson(6), priors=["probes"])
     assert "200 real intervals" in {
         c.name for c in result.verdicts["probes"].checks if not c.passed

@@ -1,0 +1,93 @@
+"""A run that stops on its error, with a bar that allows for the stop.
+
+The iterates do not depend on the probes, and the run looks at those only at steps that are fixed in
+advance. Each look takes a share of the risk, so the bound holds at whichever one ends the run.
+"""
+
+from calsolve.inference import seeds
+from calsolve.inference.core.calibration import FromMatrix
+from calsolve.inference.core.judgement import may_meet_error, meets_error
+from calsolve.inference.core.laws import ErrorBar
+from calsolve.inference.core.options import Options
+from calsolve.inference.core.solved import Solved
+from calsolve.inference.core.system import System
+from calsolve.inference.priors.kept_probes import kept_probes
+from calsolve.inference.priors.probe_design import DEFAULT_K, fewest
+from calsolve.inference.priors.probe_law import LAST_SHARE
+from calsolve.inference.priors.probes import Probes
+from calsolve.inference.solve.evidence import Outcome
+from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.methods.segments import run_to_end
+from calsolve.linalg.methods.solver import Run
+from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.operators.matrix import Tally
+from calsolve.linalg.tracing import is_traced, xp
+from calsolve.linalg.vectors import EPS, Mask, Values
+
+
+def probes_by_cost(method: Method, system: System, options: Options) -> Probes:
+    """Probes to stop on: few if each needs products of its own, and the usual number otherwise.
+
+    Few need a smaller error and more accurate solves. So they are kept for exact products, and for
+    a solve that is not traced and can turn to more.
+    """
+    matrix, M = method.matrix.original, method.preconditioner
+    share_products = all(x.original.entries is not None for x in (matrix, M) if x)
+    is_fixed = options.chosen or is_traced(method.solver, system.b, system.x0, options.seed)
+    if share_products or is_fixed or matrix.precision > EPS:
+        return kept_probes(method, options)
+    count = fewest(options.confidence)
+    few = kept_probes(method, options._replace(k=(count + 1) // 2 if matrix.is_complex else count))
+    if not few.problem:
+        return few
+    Tally.add(few.products)
+    return kept_probes(method, options)
+
+
+def run_to_error(
+    method: Method, system: System, stop: Stop, calibration: FromMatrix, options: Options
+) -> Outcome:
+    """Run until the calibration's bound meets the tolerance, by the true residual too."""
+    b = system.b_for(method)
+    gauge = calibration.gauge(b, stop.confidence)
+    stop = stop.replace(gauge=gauge, norm=options.norm.on(method.matrix))
+    judged: dict[Run, tuple[Solved, ErrorBar]] = {}
+
+    def with_bar(method: Method, run: Run) -> tuple[Solved, ErrorBar]:
+        if run not in judged:  # the last segment is judged twice, and a bar can cost products
+            solved = Solved(method, b, system.x0, stop.steps, run, None, options.norm)
+            judged.clear()
+            judged[run] = solved, calibration.stopped_bar(solved)
+        return judged[run]
+
+    def is_accurate(method: Method, run: Run) -> Mask:
+        return meets_error(stop, with_bar(method, run)[1], _size(stop, run))
+
+    solved, bar = with_bar(*run_to_end(method, b, system.x0, stop, is_accurate))
+    if not isinstance(calibration, Probes):
+        return Outcome(solved, calibration, bar)
+    is_independent = ~xp.any(solved.run.is_resumed)
+    if solved.traced or (
+        is_independent and not _deserves_new_probes(solved, calibration, bar, stop)
+    ):
+        return Outcome(solved, calibration, bar, is_independent)
+
+    seed = seeds.derived(calibration.seed, "last iterate")
+    new = kept_probes(solved.method, options._replace(k=None, seed=seed))
+    Tally.add(new.products)
+    if new.problem:
+        return Outcome(solved, calibration, bar, is_independent)
+    return Outcome(solved, calibration, new.error_bar(solved, LAST_SHARE))
+
+
+def _deserves_new_probes(solved: Solved, probes: Probes, bar: ErrorBar, stop: Stop) -> bool:
+    """Whether a single look at new probes may show what the many looks could not.
+
+    More steps would be cheaper, so this is for a run that can take none, or has few probes.
+    """
+    is_last_resort = (solved.run.flag != Flag.RUNNING) | (probes.law(solved.b).count < DEFAULT_K)
+    return bool(xp.any(is_last_resort & may_meet_error(stop, bar, _size(stop, solved.run))))
+
+
+def _size(stop: Stop, run: Run) -> Values | None:
+    return None if stop.error_rtol is None else stop.norm.of(run.x)
