@@ -123,7 +123,8 @@ def coverage(trials: int) -> None:
 
 def cycles() -> int:
     """How often any multigrid preconditioner has been applied, by its coarsest solves."""
-    return int(PETSc.Log.Event("MatSolve").getPerfInfo()["count"])
+    events = PETSc.Log.Event("MatSolve"), PETSc.Log.Event("MatSolveTranspos")
+    return sum(int(event.getPerfInfo()["count"]) for event in events)
 
 
 def first_solve(trials: int) -> None:

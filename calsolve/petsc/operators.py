@@ -151,7 +151,11 @@ def is_symmetric(times: VectorMap, rows: Partition, noise: float = EPS) -> bool:
     is far from linear fails this test too.
     """
     u, v = (rows.normal(i, "symmetry") for i in range(2))
-    sizes = np.hypot(times(u), times(v))
+    Au, Av = times(u), times(v)
+    sizes = np.hypot(Au, Av)
+    lightest = 1 / (rows.max(divide(1.0, sizes, sizes > 0)) or 1.0)
+    if np.abs(rows.dot(u, Av) - rows.dot(v, Au)) <= ASYMMETRY * np.sqrt(rows.n) * lightest:
+        return True  # which spares two products, and a preconditioner's can be dear
     weights = divide(1.0, np.sqrt(sizes), sizes > 0)
     weights /= rows.max(weights) or 1.0
     u, v = (weights * rows.normal(i, "symmetry") for i in range(2, 4))

@@ -11,7 +11,7 @@ from calsolve.inference import seeds
 from calsolve.inference.core.judgement import SOLVED_AGAIN, may_meet_error
 from calsolve.inference.priors.probe_design import DEFAULT_K
 from calsolve.inference.priors.probe_law import LAST_SHARE
-from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.methods.stop import LOOKS, Flag, Stop
 from calsolve.linalg.spaces.space import Space
 from calsolve.linalg.vectors import Values
 from calsolve.petsc.calibration import Distributed, Reading
@@ -73,6 +73,7 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         self._first_size = 1.0
         self._earlier_bound = np.inf
         self._next_doubt = 0
+        self._last_steps = -1
         self._iterate: PETSc.Vec | None = None
 
     def __enter__(self) -> Self:
@@ -98,10 +99,11 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
             self._first_size = size or 1.0
         self._reading.after_step(steps, size)
         read = functools.cache(self._reading.read)
+        look = self._look_for(steps)
         self._flag, self._alert = self._stop.verdict(
-            Space(), steps, size / self._first_size, read, self._x_size, self._alert
+            Space(), look, size / self._first_size, read, self._x_size, self._alert
         )
-        is_due = self._reading.gauge.is_due(steps) and steps >= self._next_doubt
+        is_due = self._reading.gauge.is_due(look) and steps >= self._next_doubt
         if self._flag == Flag.RUNNING and is_due:
             self._next_doubt = steps + PATIENCE
             if self._has_hit_rounding(read()):
@@ -115,6 +117,13 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         return int(
             Reason.CONVERGED_ATOL if self._flag == Flag.TOLERANCE else Reason.DIVERGED_BREAKDOWN
         )
+
+    def _look_for(self, steps: int) -> int:
+        """Some types of KSP count several steps at a time. Then a look that was passed is due."""
+        passed = int(LOOKS[np.searchsorted(LOOKS, steps, side="right") - 1])
+        is_new = passed > self._last_steps
+        self._last_steps = steps
+        return passed if is_new else steps
 
     def _x_size(self) -> Values:
         return self._norm.of(self._solution())

@@ -4,6 +4,8 @@ The iterates do not depend on the probes, and the run looks at those only at ste
 advance. Each look takes a share of the risk, so the bound holds at whichever one ends the run.
 """
 
+import functools
+
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import FromMatrix
 from calsolve.inference.core.judgement import may_meet_error, meets_error
@@ -51,43 +53,33 @@ def run_to_error(
     b = system.b_for(method)
     gauge = calibration.gauge(b, stop.confidence)
     stop = stop.replace(gauge=gauge, norm=options.norm.on(method.matrix))
-    judged: dict[Run, tuple[Solved, ErrorBar]] = {}
 
-    def with_bar(method: Method, run: Run) -> tuple[Solved, ErrorBar]:
-        if run not in judged:  # the last segment is judged twice, and a bar can cost products
-            solved = Solved(method, b, system.x0, stop.steps, run, None, options.norm)
-            judged.clear()
-            judged[run] = solved, calibration.stopped_bar(solved)
-        return judged[run]
+    @functools.lru_cache(maxsize=1)  # the last segment is read twice, and that can cost products
+    def read(method: Method, run: Run) -> tuple[Solved, ErrorBar, Values | None]:
+        solved = Solved(method, b, system.x0, stop.steps, run, None, options.norm)
+        size = None if stop.error_rtol is None or solved.traced else stop.norm.of(run.x)
+        return solved, calibration.stopped_bar(solved), size
 
     def is_accurate(method: Method, run: Run) -> Mask:
-        return meets_error(stop, with_bar(method, run)[1], _size(stop, run))
+        _, bar, size = read(method, run)
+        return meets_error(stop, bar, size)
 
-    solved, bar = with_bar(*run_to_end(method, b, system.x0, stop, is_accurate))
+    solved, bar, size = read(*run_to_end(method, b, system.x0, stop, is_accurate))
     if not isinstance(calibration, Probes):
         return Outcome(solved, calibration, bar)
     is_independent = ~xp.any(solved.run.is_resumed)
-    if solved.traced or (
-        is_independent and not _deserves_new_probes(solved, calibration, bar, stop)
-    ):
-        return Outcome(solved, calibration, bar, is_independent)
+    outcome = Outcome(solved, calibration, bar, is_independent)
+    if solved.traced:
+        return outcome
 
+    # One look at new probes may show what many looks could not. But more steps are cheaper, so
+    # that is for a run which can take none, or has few probes.
+    is_last_resort = (solved.run.flag != Flag.RUNNING) | (calibration.law(b).count < DEFAULT_K)
+    if is_independent and not xp.any(is_last_resort & may_meet_error(stop, bar, size)):
+        return outcome
     seed = seeds.derived(calibration.seed, "last iterate")
     new = kept_probes(solved.method, options._replace(k=None, seed=seed))
     Tally.add(new.products)
     if new.problem:
-        return Outcome(solved, calibration, bar, is_independent)
+        return outcome
     return Outcome(solved, calibration, new.error_bar(solved, LAST_SHARE))
-
-
-def _deserves_new_probes(solved: Solved, probes: Probes, bar: ErrorBar, stop: Stop) -> bool:
-    """Whether a single look at new probes may show what the many looks could not.
-
-    More steps would be cheaper, so this is for a run that can take none, or has few probes.
-    """
-    is_last_resort = (solved.run.flag != Flag.RUNNING) | (probes.law(solved.b).count < DEFAULT_K)
-    return bool(xp.any(is_last_resort & may_meet_error(stop, bar, _size(stop, solved.run))))
-
-
-def _size(stop: Stop, run: Run) -> Values | None:
-    return None if stop.error_rtol is None else stop.norm.of(run.x)

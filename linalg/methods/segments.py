@@ -109,12 +109,12 @@ def _ended_too_soon(
 ) -> bool:
     """Whether rounding ended some column before its true residual meets what was asked.
 
-    Near rounding level, a recurrence can claim a tolerance, or for one on the error, a solution
-    that a restart would still improve. After a start far from the solution, a method can also run
+    Near rounding level, a recurrence can claim a tolerance. It can also run out before probes are
+    content, where a restart would still gain. After a start far from the solution, a method can run
     out of progress while the rounding of that start is still in the iterate.
     """
     suspect = result.flag == Flag.TOLERANCE
-    if stop.limits_error and result.restarts is None:
+    if stop.gauge and stop.gauge.probes is not None and result.restarts is None:
         suspect |= result.flag == Flag.SOLVED
     if x0 is not None and np.any(result.flag > Flag.TOLERANCE):
         was_far = norm(x0) > 1e3 * result.x_norm

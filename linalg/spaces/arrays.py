@@ -123,8 +123,11 @@ class ArraySpace(Space):
     def subtract(self, r: ArrayVector, length: Scalar, q: ArrayVector, z: ArrayVector) -> Sums:
         r -= length * q
         square = r.inner(r).real
-        self.precondition(z, r)
-        return square, square if self.M is None else dot(r, z)[0].real
+        if self.M is None:
+            self.precondition(z, r)
+            return square, square
+        z.array = self._apply(self.M, r.array, True)  # a monitor may read a finished column
+        return square, dot(r, z)[0].real
 
     def read(self, probes: Values, v: ArrayVector) -> Values:
         return probes @ v.array

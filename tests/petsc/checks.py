@@ -21,6 +21,8 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 import calsolve
+from calsolve.inference.priors.probe_law import LAST_SHARE
+from calsolve.linalg.methods.stop import LOOKS
 from calsolve.petsc import calibrate, certify, solve, stop_on_error
 from calsolve.petsc.krylov import Krylov
 from calsolve.petsc.partition import BLOCK, Partition
@@ -75,7 +77,7 @@ def test_each_norm_is_estimated_and_stopped_on(norm):
     assert (post.norm, post.status) == (norm, "truncated")
     ksp.setTolerances(max_it=1000)
     post = solve(ksp, b, x, calibration=ready, error_rtol=1e-4)
-    assert (post.status, post.guaranteed, ksp.is_converged) == ("converged", False, True)
+    assert (post.status, post.guaranteed, ksp.is_converged) == ("converged", True, True)
     assert 1e-7 < error(x, gram=gram) / error(0 * x, gram=gram) <= 1e-4
     assert len(set(COMM.allgather(repr(post)))) == 1
     if norm == "outputs":
@@ -117,8 +119,37 @@ def test_any_solver_stops_on_the_error(solver):
     assert post.status == "converged"
     assert 1e-10 < error(x, A) <= 1e-6
     ready, steps = post.calibration, post.steps
-    ksp.setTolerances(rtol=1e-30, max_it=steps - 2)
+    ksp.setTolerances(rtol=1e-30, max_it=steps * 7 // 8 - 1)
     assert solve(ksp, b, x, error_tol=1e-6, calibration=ready).status == "max_steps"
+
+
+@pytest.mark.parametrize("kind", ["cg", "gmres", "bcgsl"])
+@pytest.mark.parametrize(("confidence", "k"), [(0.95, 2), (0.999999, 3)])
+def test_few_probes_stop_a_ksp_at_a_look_with_a_guarantee(kind, confidence, k):
+    ksp, b, x = system(kind=kind)
+    post = solve(ksp, b, x, error_tol=1e-6, confidence=confidence)
+    assert (post.status, post.guaranteed, post.notes) == ("converged", True, ())
+    assert (post.calibration.k, post.steps in LOOKS) == (k, True)
+    assert error(x) <= post.error_bound(confidence) <= 1e-6
+
+
+def test_new_probes_meet_a_tolerance_that_two_cannot_show():
+    ksp, b, x = system(rhs=GRID @ np.round(100 * RHS))
+    post = solve(ksp, b, x, error_rtol=3e-14)
+    assert (post.status, post.guaranteed, ksp.is_converged) == ("converged", True, True)
+    assert post._bar.law.share == LAST_SHARE
+    assert np.linalg.norm(whole(x) - np.round(100 * RHS)) <= 3e-14 * x.norm()
+
+
+@pytest.mark.parametrize(("name", "k"), [("probes", 2), ("radau", None)])
+def test_a_calibration_that_is_too_rough_for_the_confidence_is_solved_again(name, k):
+    ksp, b, x = system()
+    for fit_for in 0.95, 0.999999:
+        ready = calibrate(ksp, name, k=k, confidence=fit_for)
+        post = solve(ksp, b, x, calibration=ready, error_tol=1e-5, confidence=0.999999)
+        assert post.guaranteed
+        assert post.error_bound(0.999999) <= 1e-5
+        assert (post.calibration is ready) == (not post.notes) == (fit_for > 0.95)
 
 
 def test_with_no_tolerance_the_ksp_stops_as_it_would():

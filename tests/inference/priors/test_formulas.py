@@ -64,9 +64,9 @@ def effective_dof_observes_a_scaled_chi2():
 
 SLIPS = {
     real_probes_give_k_readings_of_a_complex_error: (
-        Probes._count,
-        "self.k - self.k % 2 if",
-        "2 * self.k if",
+        Probes.law,
+        "self._count(like)",
+        "2 * self._count(like)",
     ),
     the_slack_moves_both_ends_outwards: (Widened.quantile, "unit + side", "unit - side"),
     the_mean_square_is_that_of_the_beta_prime_law: (
