@@ -24,8 +24,9 @@ Prior: TypeAlias = Callable[["Experiment"], Any]
 """A NumPyro model of an experiment."""
 FeatureFunction: TypeAlias = Callable[[Any, Any], ArrayLike]
 """A function from a system's A and b to some numbers that bear on its error."""
-_NAMED = ("outputs", "error_tol", "error_rtol", "rtol", "atol")
+_NAMED = ("outputs", "error_tol", "error_rtol", "rtol", "atol", "callback")
 """Keywords of ``solve`` that no record here holds."""
+_FROM_SCIPY = {"M": "preconditioner", "maxiter": "steps", "tol": "rtol"}
 Public = TypeVar("Public", bound=Callable[..., object])
 Solutions: TypeAlias = Union[ArrayLike, Callable[[Array], ArrayLike], "Distribution"]
 
@@ -146,6 +147,11 @@ class Options(NamedTuple):
 
 
 def _unexpected(name: str) -> TypeError:
+    if name in _FROM_SCIPY:
+        return TypeError(
+            f"Got an unexpected keyword argument {name!r}. Here it is called "
+            f"{_FROM_SCIPY[name]!r}. For SciPy's own signatures, import calsolve.scipy."
+        )
     known = [*Options._fields, *MethodSpec._fields, *_NAMED]
     near = difflib.get_close_matches(name, known, 1)
     hint = f" Did you mean {near[0]!r}?" if near and near[0] != name else ""
