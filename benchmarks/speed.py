@@ -26,6 +26,7 @@ import scipy.sparse.linalg as spla
 from timing import Work, ratios, row, seconds, settled_seconds
 
 import calsolve
+import calsolve.scipy
 from calsolve import linalg
 
 RTOL, MOST_STEPS = 1e-6, 5000
@@ -147,6 +148,36 @@ def methods(options: Options) -> None:
                 theirs, ours(A, b, method=method, calibration=probes, **limit, **extra)
             )[1]
         row(name, *cells)
+
+
+def drop_in(options: Options) -> None:
+    """``calsolve.scipy`` over SciPy, with the same arguments and a matrix that is new to us.
+
+    MINRES takes SciPy's number of steps, since SciPy's stops sooner by another rule. GMRES gets at
+    most 50 cycles.
+    """
+    row("matrix", "cg", "minres", "gmres", "bicgstab", "cg, a known matrix")
+    for name, A, b in systems(options):
+        counted: list[None] = []
+        spla.minres(
+            A, b, rtol=1e-9, maxiter=MOST_STEPS, callback=lambda x, to=counted: to.append(None)
+        )
+        cells = []
+        for method, how in {
+            "cg": {"rtol": RTOL, "maxiter": MOST_STEPS},
+            "minres": {"rtol": 0.0, "maxiter": len(counted)},
+            "gmres": {"rtol": RTOL, "maxiter": 50},
+            "bicgstab": {"rtol": RTOL, "maxiter": MOST_STEPS},
+        }.items():
+            theirs, mine = (
+                functools.partial(getattr(module, method), b=b, **how)
+                for module in (spla, calsolve.scipy)
+            )
+            mine(A)
+            jobs = [lambda mine=mine, A=A: mine(type(A)(A))]
+            jobs += [functools.partial(mine, A)] if method == "cg" else []
+            cells.append(ratios(functools.partial(theirs, A), *jobs, rounds=3)[1])
+        row(name, *(cell[0] for cell in cells), cells[0][1])
 
 
 def preconditioners() -> Iterator[tuple[str, Any, Any, dict[str, Any], Any]]:
@@ -308,6 +339,7 @@ SECTIONS = {
         new,
         dense,
         methods,
+        drop_in,
         preconditioned,
         complex_systems,
         busy,

@@ -1,11 +1,13 @@
 """How long work reports its progress: to the user's callback, or else on a line of the screen."""
 
 import contextlib
+import shutil
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 Item = TypeVar("Item")
 Progress: TypeAlias = Callable[[int, int, str], None]
@@ -14,8 +16,10 @@ Progress: TypeAlias = Callable[[int, int, str], None]
 DELAY = 1.0
 """The seconds for which work may run before anything is drawn."""
 
-_CLOCK, _BAR = "{desc} [{elapsed}]", "{desc} |{bar:24}| {n}/{total} [{elapsed}]"
+_CLOCK = "{desc} [{elapsed}]"
+_BAR = "{desc} |{bar:24}| {n}/{total} [{elapsed}]"
 _is_reporting: ContextVar[bool] = ContextVar("is_reporting", default=False)
+_line: ContextVar["_Line | None"] = ContextVar("line", default=None)
 
 
 @contextlib.contextmanager
@@ -25,15 +29,30 @@ def reporting(title: str, progress: Progress | None = None) -> Iterator[Progress
     The line appears on standard error, in a terminal or a notebook, and is erased at the end. Work
     inside other work gets ``None``, since the outer one is already being reported.
     """
-    nested, token = _is_reporting.get(), _is_reporting.set(True)
+    nested = _is_reporting.get()
+    token = _is_reporting.set(True)
     try:
         if progress or nested or not _is_watched():
             yield progress
         else:
-            with _line(title) as draw:
-                yield draw
+            with _Line(title).shown() as line:
+                yield line.set_part
     finally:
         _is_reporting.reset(token)
+
+
+@contextlib.contextmanager
+def doing(title: str) -> Iterator[None]:
+    """Give the line, if there is one, another title for a stage of its work."""
+    if (line := _line.get()) is None or line.total:
+        yield
+        return
+    earlier = line.title
+    line.title = title
+    try:
+        yield
+    finally:
+        line.title = earlier
 
 
 def track(items: Mapping[str, Item], progress: Progress | None) -> Iterator[tuple[str, Item]]:
@@ -52,26 +71,61 @@ def _is_watched() -> bool:
     return in_notebook or bool(sys.stderr and sys.stderr.isatty())
 
 
-@contextlib.contextmanager
-def _line(title: str) -> Iterator[Progress]:
-    """A clock that ticks even while JAX compiles, with a bar once the number of parts is known."""
-    from tqdm import tqdm  # slow to import
+class _Line:
+    """A clock, with a bar if the number of parts is known, and else with the latest step.
 
-    finished = threading.Event()
-    with tqdm(desc=title, leave=False, delay=DELAY, miniters=0, bar_format=_CLOCK) as bar:
+    The work only sets attributes. A thread draws them, so the clock ticks even while JAX compiles.
+    """
 
-        def report(done: int, total: int, name: str) -> None:
-            bar.total, bar.n, bar.desc = total, done, name
-            bar.bar_format = _BAR if total else _CLOCK
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self.done = self.total = 0
+        self._step: tuple[Any, Any] | None = None
+        self._finished = threading.Event()
+        self._drawing = threading.Lock()
 
-        def tick() -> None:
-            while not finished.wait(0.25):
-                bar.update(0)
+    def set_part(self, done: int, total: int, name: str) -> None:
+        self.done, self.total, self.title = done, total, name
 
-        clock = threading.Thread(target=tick, daemon=True)
-        clock.start()
+    def _set_step(self, steps: Any, residual_norm: Any) -> None:
+        self._step = steps, residual_norm
+
+    @contextlib.contextmanager
+    def shown(self) -> Iterator[Self]:
+        from calsolve.linalg.methods.watching import DISPLAY  # which imports NumPy
+
+        own, display = _line.set(self), DISPLAY.set(self._set_step)
+        threading.Thread(target=self._draw, args=(time.time(),), daemon=True).start()
         try:
-            yield report
+            yield self
         finally:
-            finished.set()
-            clock.join()
+            DISPLAY.reset(display)
+            _line.reset(own)
+            self._finished.set()
+            with self._drawing:  # wait until the line is erased
+                pass
+
+    def _draw(self, start: float) -> None:
+        if self._finished.wait(DELAY):
+            return
+        with self._drawing:
+            if self._finished.is_set():
+                return
+            from tqdm import tqdm  # slow to import
+
+            # A terminal may report a size of 0, and tqdm would then draw nothing.
+            width, height = shutil.get_terminal_size()
+            with tqdm(leave=False, ncols=width - 1, nrows=height, bar_format="{desc}") as bar:
+                bar.start_t = start
+                while True:
+                    bar.total, bar.n, bar.desc = self.total, self.done, self._words()
+                    bar.bar_format = _BAR if self.total else _CLOCK
+                    bar.refresh()
+                    if self._finished.wait(0.25):
+                        return
+
+    def _words(self) -> str:
+        if self.total or self._step is None:
+            return self.title
+        steps, size = (x.max() if hasattr(x, "max") else x for x in self._step)
+        return f"{self.title}: step {steps:,}, residual {size:.1e}"

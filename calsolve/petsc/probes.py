@@ -29,6 +29,10 @@ _DISAGREE = (
     "No guarantee and no error bar: along the probes, A and its transpose disagree. Its "
     "multTranspose may be wrong, or missing from a shell that is not quite symmetric."
 )
+_FEW = (
+    "So few probes give a loose bound, and after a stop on the error none at levels far above the "
+    "confidence. For those, pass a higher confidence, or k=8."
+)
 _GMRES = ("gmres", "fgmres", "lgmres", "dgmres", "pgmres", "pipefgmres")
 _PLAIN_TYPES = ("minres", "symmlq", "cr", "bcgs", "bcgsl", "cgs", "tfqmr", "gcr", "fcg")
 """Other types of KSP that need no settings, so that one of ours can be like the user's."""
@@ -70,7 +74,7 @@ class DistributedProbes(Distributed):
 
     @property
     def remark(self) -> str:
-        return SHARING_REMARK
+        return SHARING_REMARK if self.k >= DEFAULT_K else _FEW
 
     def residual_norms(self, system: DistributedSystem) -> Values:
         held, sizes = self.source.arrays(system.rows), []

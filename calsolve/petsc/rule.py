@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from calsolve.inference import seeds
 from calsolve.inference.core.judgement import SOLVED_AGAIN, may_meet_error
-from calsolve.inference.priors.probe_design import DEFAULT_K
 from calsolve.inference.priors.probe_law import LAST_SHARE
 from calsolve.linalg.methods.stop import LOOKS, Flag, Stop
 from calsolve.linalg.spaces.space import Space
@@ -156,7 +155,7 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
             )
 
         post = judged_by(self._reading)
-        if self._deserves_new_probes(post, flag) and (reading := self._new_reading()):
+        if self._deserves_new_probes(post) and (reading := self._new_reading()):
             post = judged_by(reading)
         if self.decides and post.status.ok and self._ksp.reason < 0:
             self._ksp.setConvergedReason(Reason.CONVERGED_ATOL)
@@ -168,14 +167,12 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
                 self._ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
         return post
 
-    def _deserves_new_probes(self, post: KSPPosterior, flag: int) -> bool:
+    def _deserves_new_probes(self, post: KSPPosterior) -> bool:
         """Whether a single look at new probes may show what the many looks could not."""
-        probes = self._calibration
-        if post.status.ok or not (self.decides and isinstance(probes, DistributedProbes)):
+        if post.status.ok or not (self.decides and self._request.kind is DistributedProbes):
             return False
         size = None if self._stop.error_rtol is None else self._norm.of(rows_of(post.mean))
-        is_last_resort = flag != Flag.RUNNING or probes.k < DEFAULT_K
-        return bool(is_last_resort and may_meet_error(self._stop, post._bar, size))
+        return bool(may_meet_error(self._stop, post._bar, size))
 
     def _new_reading(self) -> Reading | None:
         """That of new probes for the last iterate, if they can be solved."""

@@ -9,6 +9,7 @@ from calsolve.inference.core.options import FeatureFunction, Options, Prior
 from calsolve.inference.core.scope import Scope
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Spread
+from calsolve.inference.progress import doing
 from calsolve.inference.seeds import Seed
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.stop import Gauge
@@ -140,7 +141,7 @@ class Calibration:
     @classmethod
     def learn_and_count(cls, method: Method, options: Options) -> Self:
         """:meth:`learn` at once, even inside ``jit``, and record the products that it takes."""
-        with Tally() as tally, concrete_unless(method.solver, options.arrays):
+        with Tally() as tally, doing("calibrating"), concrete_unless(method.solver, options.arrays):
             learnt = cls.learn(method, options)
         return learnt if is_traced(learnt.products) else replace(learnt, products=tally.products)
 
@@ -246,6 +247,11 @@ class FromMatrix(Calibration):
     def attach_monitor(self, method: Method) -> Method:
         """The method, with a monitor that needs what has been learnt."""
         return method
+
+    @property
+    def has_gauge(self) -> bool:
+        """Whether it has a bound to show during a run."""
+        return self.can_stop and not self.problem
 
     def gauge(self, b: Values, confidence: float) -> Gauge:
         """The bound on the error that a run on b can stop on, if it ``can_stop``."""

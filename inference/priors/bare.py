@@ -48,5 +48,9 @@ class Bare(FromMatrix):
         return ErrorBar(NoLaw())
 
     @property
+    def has_gauge(self) -> bool:
+        return False
+
+    @property
     def notes(self) -> tuple[str, ...]:
         return ("No error bar was asked for: calibration=None.",)

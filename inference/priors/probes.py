@@ -221,6 +221,10 @@ class Probes(FromMatrix):
     def stopped_bar(self, solved: Solved) -> ErrorBar:
         return self.error_bar(solved, LOOK_SHARE)
 
+    @property
+    def has_gauge(self) -> bool:
+        return super().has_gauge and self.scale_prior is None
+
     def gauge(self, b: Values, confidence: float) -> Gauge:
         guard_rows = self.guard._readers(b) if self.guard else None
         return self.law(b).gauge(confidence, self._readers(b), guard_rows)

@@ -37,6 +37,8 @@ def learn_then_run(method: Method, system: System, stop: Stop, plan: Plan) -> Ou
     else:
         if stop.limits_error:  # there is no bound to meet
             stop = stop.replace(rtol=stop.rtol or DEFAULT_RTOL, error_tol=None, error_rtol=None)
+        if stop.has_callback and calibration.has_gauge:
+            stop = stop.replace(gauge=calibration.gauge(system.b_for(method), stop.confidence))
         solved = _run(method, system, stop, plan.options.norm)
         outcome = Outcome(solved, calibration, calibration.error_bar(solved))
     if plan.ready and calibration is not plan.ready:

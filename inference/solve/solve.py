@@ -13,6 +13,7 @@ from calsolve.inference.core.options import Prior, PriorOptions, lists_options
 from calsolve.inference.core.system import System
 from calsolve.inference.priors import CALIBRATIONS
 from calsolve.inference.priors.plan import Plan
+from calsolve.inference.progress import reporting
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.calibrated_run import DEFAULT_RTOL, learn_then_run, run_then_learn
 from calsolve.inference.solve.evidence import evidence_of
@@ -20,10 +21,11 @@ from calsolve.inference.solve.posterior import Posterior
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.stop import CONFIDENCE, Stop
+from calsolve.linalg.methods.watching import StepCallback, Watcher
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.matrix import Matrix, Tally
 from calsolve.linalg.operators.preconditioner import as_preconditioner
-from calsolve.linalg.tracing import concrete_unless, refuted
+from calsolve.linalg.tracing import concrete_unless, refuted, require_concrete
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, NormLike, PreconditionerLike
 from calsolve.linalg.vectors import EPS, is_complex
 
@@ -49,6 +51,7 @@ def solve(
     restart: int | None = None,
     seed: Seed = 0,
     nullspace: ArrayLike | None = None,
+    callback: StepCallback | None = None,
     **options: Unpack[PriorOptions],
 ) -> Posterior:
     """Solve Ax = b approximately, with a distribution for the error.
@@ -68,7 +71,7 @@ def solve(
             so ``seed`` cannot change them. ``None`` gives the bare solve, with no error bar.
         x0: The starting guess. The default is zero.
         preconditioner: An approximation to A⁻¹, of any kind that ``A`` may be; a SuperLU object
-            from ``spilu``; or "jacobi".
+            from ``spilu``; or "jacobi", "amg" or "ilu".
         rtol, atol: Stop once ‖b − Ax‖ ≤ max(rtol ‖b‖, atol). With no ``steps`` and no tolerance,
             ``rtol`` is 1e-5.
         error_tol: Stop once the bound on ‖x* − x‖ is below this. The bound allows for the stop.
@@ -86,6 +89,9 @@ def solve(
         seed: An integer or a JAX key, for the calibration's random draws.
         nullspace: For a singular A, a basis of its null space, shaped (n,) or (n, d). x* is then
             the solution orthogonal to it, and b must lie in the range of A.
+        callback: A function that is called after each step, with an object that has the ``step``,
+            the ``residual_norm``, the latest ``error_bound``, the iterate ``x`` and the ``column``
+            of b. Without it, a long solve shows its progress in a terminal or a notebook.
         options: Those of the calibration, such as ``k``, as for :func:`calibrate`.
 
     Returns:
@@ -109,11 +115,14 @@ def solve(
     stop = _checked(stop, plan, DEFAULT_RTOL if rtol is None else EPS)
     remarks = _on_unused_seed(plan)
 
-    with Tally() as tally:
+    with reporting("solving"), Tally() as tally:
         system = System.of(A, b, x0, plan.spec)
         applies = system.valid & (plan.ready.require_matrix(system.matrix) if plan.ready else True)
         bound = _bind(system, plan, stop)
-        with concrete_unless(bound.solver, system.b, system.x0, plan.options.arrays):
+        inputs = bound.solver, system.b, system.x0, plan.options.arrays
+        if callback is not None:
+            stop = stop.replace(watcher=_watcher(callback, inputs))
+        with concrete_unless(*inputs):
             run_and_learn = run_then_learn if plan.learns_from_examples else learn_then_run
             outcome = run_and_learn(bound, system, stop.replace(steps=bound.steps), plan)
             solved = outcome.solved
@@ -165,6 +174,13 @@ def certify(
         norm=norm,
         outputs=outputs,
     )
+
+
+def _watcher(callback: StepCallback, inputs: object) -> Watcher:
+    if not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
+    require_concrete(inputs, "A callback cannot watch a solve inside jit, vmap or grad.")
+    return Watcher(callback)
 
 
 def _on_unused_seed(plan: Plan) -> tuple[str, ...]:

@@ -7,21 +7,21 @@ advance. Each look takes a share of the risk, so the bound holds at whichever on
 import functools
 
 from calsolve.inference import seeds
-from calsolve.inference.core.calibration import FromMatrix
+from calsolve.inference.core.calibration import Calibration, FromMatrix
 from calsolve.inference.core.judgement import may_meet_error, meets_error
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.system import System
 from calsolve.inference.priors.kept_probes import kept_probes
-from calsolve.inference.priors.probe_design import DEFAULT_K, fewest
+from calsolve.inference.priors.probe_design import fewest
 from calsolve.inference.priors.probe_law import LAST_SHARE
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.solve.evidence import Outcome
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.segments import run_to_end
 from calsolve.linalg.methods.solver import Run
-from calsolve.linalg.methods.stop import Flag, Stop
+from calsolve.linalg.methods.stop import Stop
 from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.tracing import is_traced, xp
 from calsolve.linalg.vectors import EPS, Mask, Values
@@ -72,14 +72,17 @@ def run_to_error(
     if solved.traced:
         return outcome
 
-    # One look at new probes may show what many looks could not. But more steps are cheaper, so
-    # that is for a run which can take none, or has few probes.
-    is_last_resort = (solved.run.flag != Flag.RUNNING) | (calibration.law(b).count < DEFAULT_K)
-    if is_independent and not xp.any(is_last_resort & may_meet_error(stop, bar, size)):
+    # One look at new probes may show what many looks could not.
+    if is_independent and not xp.any(may_meet_error(stop, bar, size)):
         return outcome
-    seed = seeds.derived(calibration.seed, "last iterate")
-    new = kept_probes(solved.method, options._replace(k=None, seed=seed))
+    new = last_probes(solved.method, calibration, options)
     Tally.add(new.products)
     if new.problem:
         return outcome
     return Outcome(solved, calibration, new.error_bar(solved, LAST_SHARE))
+
+
+def last_probes(method: Method, first: Calibration, options: Options) -> Probes:
+    """The new probes for which ``LAST_SHARE`` of the risk is kept."""
+    seed = seeds.derived(first.seed, "last iterate")
+    return kept_probes(method, options._replace(k=None, seed=seed))

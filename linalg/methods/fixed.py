@@ -43,7 +43,10 @@ class FixedSubspaces(Solver):
         left = space.vector(space.values(r) - space.times(space.values(x)))
         state = SweepState(x, left, r, x, space.scalar(norm(space.values(left))))
         alert = stop.first_alert(state.size)
-        flag, _ = Iteration(self, space, stop).verdict(steps, state, None, alert)
+        iteration = Iteration(self, space, stop)
+        flag, _ = iteration.verdict(steps, state, None, alert)
+        if stop.watcher and steps:
+            iteration.report(steps, state, None)
         return Progress(state, None, steps + 0 * flag, flag, 1 + 0 * flag)
 
     def label(self, steps: int) -> str:

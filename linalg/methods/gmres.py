@@ -156,12 +156,17 @@ class GMRES(Solver):
             def reading() -> Scalar:
                 return residual * space.scalar(norm(direction))
 
-            def x_size() -> Scalar:
+            def iterate() -> Values:
                 y = self._coefficients(space, new, new.j)
-                return stop.size_of(space.values(x) + size * basis.combination(space, y))
+                values: Values = space.values(x) + size * basis.combination(space, y)
+                return values
 
             taken = before.steps + new.j
-            flag, alert = stop.verdict(space, taken, residual, reading, x_size, old.alert)
+            flag, alert = stop.verdict(
+                space, taken, residual, reading, lambda: stop.size_of(iterate()), old.alert
+            )
+            if stop.watcher and regular:
+                stop.report(taken, residual, reading, iterate)
             unmet = ((flag != Flag.TOLERANCE) & (flag != Flag.SOLVED)) | (cos == 0)
             met = (flag == Flag.TOLERANCE) & (cos != 0)
             return new._replace(going=regular & (below > 0) & unmet, met=met, alert=alert)

@@ -117,6 +117,7 @@ def correct(
         atol=stop.residual_limit(constant(_balanced_norm(matrix, b))),
         error_tol=stop.error_limit(lambda: stop.norm.of(constant(old.x))),
         error_rtol=None,
+        origin=old.x if stop.has_callback else None,
         floor=noise.min(axis=0) / 8,
     )
     step = run(solver, rest, None, stop, recorded=recorded)

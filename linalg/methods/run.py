@@ -1,5 +1,6 @@
 """``run``: choose a space for a method, scale the system, iterate, and form the true residual."""
 
+from dataclasses import replace
 from typing import TypeGuard, cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from calsolve.linalg.deferred import jax, jnp, lax, may_compile
 from calsolve.linalg.kernels.workspace import WIDTHS, Workspace
 from calsolve.linalg.methods.solver import Run, Solver
 from calsolve.linalg.methods.stop import Gauge, Stop
+from calsolve.linalg.methods.watching import DISPLAY, Watcher
 from calsolve.linalg.operators.base import Composition, Diagonal, precondition
 from calsolve.linalg.operators.compiling import compiled
 from calsolve.linalg.operators.matrix import Tally
@@ -46,6 +48,8 @@ def run(
     else:
         with np.errstate(all="ignore"):  # a method reports its own overflow, as a breakdown
             b, x0, stop = on_host((b, x0, stop))
+            if stop.watcher is None and DISPLAY.get():
+                stop = stop.replace(watcher=Watcher())
             result = _run_in_groups(solver, b, x0, stop, backend, rough)
     if not is_traced(result.products):
         Tally.add(int(result.products.sum()))
@@ -56,6 +60,8 @@ def _backend(solver: Solver, b: Values, x0: Values | None, stop: Stop) -> str:
     """The name of the fastest space that can run this solver."""
     A, M, adjoint = solver.A, solver.M, solver.adjoint
     on_host = all(op is None or op.runs_on_host for op in (A, M, adjoint))
+    if stop.has_callback and not (on_host and preferred_backend() != "jax"):
+        return "numpy"  # which steps in Python, and calls JAX for each product
     if not on_host or is_traced(b, x0, stop, solver.monitor):
         return "jax"
     if (preferred := "numpy" if is_complex(b) else preferred_backend()) != "kernels":
@@ -78,7 +84,9 @@ def _run_in_groups(
     if backend == "kernels":
         assert isinstance(solver.A, Stored)
         size = WIDTHS[-1] if rough else solver.A.storage.widest
-    size, runs = 1 if solver.one_column else size, []
+    if solver.one_column or stop.has_callback:
+        size = 1
+    runs = []
     for first in range(0, count, size):
         used = min(size, count - first)
         width = next(x for x in WIDTHS if x >= used) if backend == "kernels" else used
@@ -96,7 +104,10 @@ def _run_in_groups(
             return chosen[..., 0] if width == 1 else chosen
 
         own_b, own_x0, limits = map_arrays(part, (b, x0, _limits(stop)))
-        result = _run_on_host(solver, own_b, own_x0, _with_limits(stop, limits), backend, rough)
+        own = _with_limits(stop, limits)
+        if stop.watcher:
+            own = own.replace(watcher=replace(stop.watcher, column=first))
+        result = _run_on_host(solver, own_b, own_x0, own, backend, rough)
         index = None if width == 1 else slice(used)
         runs.append(map_arrays(lambda leaf, index=index: leaf[..., index], result))
     return runs[0] if len(runs) == 1 else map_arrays(lambda *x: np.concatenate(x, -1), *runs)
@@ -104,12 +115,12 @@ def _run_in_groups(
 
 def _limits(stop: Stop) -> tuple[Scalar, ...]:
     """The fields that may have a value for each column."""
-    return stop.atol, stop.error_tol, stop.floor, stop.taken
+    return stop.atol, stop.error_tol, stop.floor, stop.taken, stop.origin
 
 
 def _with_limits(stop: Stop, limits: tuple[Scalar, ...]) -> Stop:
-    atol, error_tol, floor, taken = limits
-    return stop.replace(atol=atol, error_tol=error_tol, floor=floor, taken=taken)
+    atol, error_tol, floor, taken, origin = limits
+    return stop.replace(atol=atol, error_tol=error_tol, floor=floor, taken=taken, origin=origin)
 
 
 def _run_on_host(
@@ -193,7 +204,12 @@ def _scaled(stop: Stop, space: Space, b_norm: Values, x0: Values | None, unit: V
     atol, error_tol, floor, offset = (x if x is None else space.scalar(x / unit) for x in sizes)
     gauge = gauge and Gauge(gauge.gain, gauge.probes, offset)
     origin = None if x0 is None or stop.error_rtol is None else constant(x0 / unit)
+    watcher = stop.watcher
+    if watcher:
+        start = next(x for x in (x0, stop.origin, 0.0) if x is not None)
+        watcher = replace(watcher, unit=space.scalar(unit), origin=start)
     return stop.replace(
+        watcher=watcher,
         steps=space.scalar(stop.steps),
         taken=space.scalar(stop.taken),
         rtol=None,

@@ -114,7 +114,8 @@ def _ended_too_soon(
     out of progress while the rounding of that start is still in the iterate.
     """
     suspect = result.flag == Flag.TOLERANCE
-    if stop.gauge and stop.gauge.probes is not None and result.restarts is None:
+    has_probes = stop.gauge is not None and stop.gauge.probes is not None
+    if stop.limits_error and has_probes and result.restarts is None:
         suspect |= result.flag == Flag.SOLVED
     if x0 is not None and np.any(result.flag > Flag.TOLERANCE):
         was_far = norm(x0) > 1e3 * result.x_norm

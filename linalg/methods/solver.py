@@ -232,13 +232,15 @@ class Iteration(NamedTuple):
         return Progress(state, record, 0 * flag, flag, 0 * flag, alert)
 
     def step(self, old: Progress) -> Progress:
-        solver, space, _ = self
+        solver, space, stop = self
         space.active = active = old.flag == Flag.RUNNING
         state, failure = solver.step(space, old.state, active)
         moved, record = active & (failure == Flag.RUNNING), old.record
         if solver.monitor:
             record = solver.monitor.update(space, record, state, moved)
         flag, alert = self.verdict(steps := old.steps + moved, state, record, old.alert)
+        if stop.watcher and any_column(moved):
+            self.report(steps, state, record)
         flag = where(active, where(flag == Flag.RUNNING, failure, flag), old.flag)
         products = old.products + active * solver.products_per_step
         return Progress(state, record, steps, flag, products, alert)
@@ -265,14 +267,26 @@ class Iteration(NamedTuple):
         self, steps: Scalar, state: State, record: Memory, alert: Scalar
     ) -> tuple[Scalar, Scalar]:
         """:meth:`Stop.verdict` on a state that holds its iterate and its residual."""
-        solver, space, stop = self
-
-        def reading() -> Scalar:
-            if stop.gauge and stop.gauge.probes is not None:
-                return space.scalar(norm(space.read(stop.gauge.probes, state.r)))
-            assert solver.monitor is not None
-            return solver.monitor.error_bound(record)
-
+        _, space, stop = self
         return stop.verdict(
-            space, steps, state.size, reading, lambda: stop.size_of(space.values(state.x)), alert
+            space,
+            steps,
+            state.size,
+            lambda: self._reading(state, record),
+            lambda: stop.size_of(space.values(state.x)),
+            alert,
         )
+
+    def report(self, steps: Scalar, state: State, record: Memory) -> None:
+        """:meth:`Stop.report` on such a state."""
+        _, space, stop = self
+        stop.report(
+            steps, state.size, lambda: self._reading(state, record), lambda: space.values(state.x)
+        )
+
+    def _reading(self, state: State, record: Memory) -> Scalar:
+        solver, space, stop = self
+        if stop.gauge and stop.gauge.probes is not None:
+            return space.scalar(norm(space.read(stop.gauge.probes, state.r)))
+        assert solver.monitor is not None
+        return solver.monitor.error_bound(record)

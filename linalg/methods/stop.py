@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from calsolve.linalg import checks
+from calsolve.linalg.methods.watching import Watcher
 from calsolve.linalg.norms import Norm
-from calsolve.linalg.pytree import Node
+from calsolve.linalg.pytree import Node, static
 from calsolve.linalg.spaces.scalars import Scalar, any_column, hypot, where
 from calsolve.linalg.spaces.space import Space
 from calsolve.linalg.tracing import constant, xp
@@ -65,8 +66,9 @@ class Stop(Node):
         error_tol, error_rtol: The error must satisfy ‖e‖ ≤ max(error_tol, error_rtol ‖x*‖).
         gauge, norm: The calibration's bound on ‖e‖, and the norm that it is in.
         floor: The ‖r‖ at which the system counts as solved, by default 2ε‖b‖.
-        origin: The starting guess, to which ``run`` adds the method's iterate.
+        origin: The vector to which the method's iterate is added, such as the starting guess.
         taken: The steps of earlier segments, which count towards the ``LOOKS``.
+        watcher: What is told of each step. Only a run on the host can have one.
         confidence: The level of the bound that must meet the tolerance on the error.
     """
 
@@ -81,6 +83,7 @@ class Stop(Node):
     origin: Values | None = None
     taken: Scalar = 0
     confidence: float = CONFIDENCE
+    watcher: Watcher | None = static(default=None)
 
     @staticmethod
     def of(steps: int, confidence: float = CONFIDENCE, **tolerances: float | None) -> "Stop":
@@ -98,6 +101,11 @@ class Stop(Node):
     def has_tolerance(self) -> bool:
         """Whether anything but the count of steps is asked for."""
         return self.limits_error or not (self.rtol is self.atol is None)
+
+    @property
+    def has_callback(self) -> bool:
+        """Whether a user's function is to see each step."""
+        return self.watcher is not None and self.watcher.callback is not None
 
     def halved(self) -> "Stop":
         """The same with each tolerance half as large."""
@@ -141,10 +149,10 @@ class Stop(Node):
         """
         flag = where(size < DIVERGED, Flag.RUNNING, Flag.BREAKDOWN)
         flag = where(size <= self.floor, Flag.SOLVED, flag)
-        if self.atol is None and self.gauge is None:
+        if self.atol is None and not self.limits_error:
             return flag, alert
         met = True if self.atol is None else size <= self.atol
-        if (gauge := self.gauge) is not None:
+        if self.limits_error and (gauge := self.gauge):
 
             def look(before: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
                 is_due, alert = before
@@ -168,6 +176,21 @@ class Stop(Node):
         is_near = any_column(space.active & (bound <= alert) & (bound < np.inf))
         unmeasured = self.error_limit(lambda: xp.zeros_like(bound))
         return space.when(is_near, measure, (space.scalar(unmeasured), alert))
+
+    def report(
+        self,
+        steps: Scalar,
+        size: Scalar,
+        reading: Callable[[], Scalar],
+        iterate: Callable[[], Values],
+    ) -> None:
+        """Tell the watcher of a step."""
+        assert self.watcher is not None
+        steps = self.taken + steps
+        bound = None
+        if self.has_callback and (gauge := self.gauge) and gauge.is_due(steps):
+            bound = gauge.bound(reading())
+        self.watcher.report(steps, size, bound, iterate)
 
     def size_of(self, iterate: Values) -> Values:
         """The norm of the answer for which a method's iterate stands."""

@@ -4,6 +4,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from calsolve.linalg.operators import compiling
 from calsolve.linalg.operators.base import Operator
 from calsolve.linalg.pytree import Node
 from calsolve.linalg.spaces.rules import require_lawful
@@ -140,14 +141,18 @@ class NumpySpace(ArraySpace):
 
     def _apply(self, op: Operator, x: Values, wanted: Scalar) -> Values:
         if wanted is True or np.all(wanted):
-            return op.apply(x)
+            return _on_host(op, x)
         product = np.zeros_like(x)
         if any_column(wanted):
-            product[:, wanted] = op.apply(x[:, wanted])
+            product[:, wanted] = _on_host(op, x[:, wanted])
         return product
 
     def basis(self, size: int) -> Basis:
         return _NumpyBasis(np.empty((size + 1, len(self._like)), self._like.dtype))
+
+
+def _on_host(op: Operator, x: Values) -> Values:
+    return op.apply(x) if op.runs_on_host else np.array(compiling.product(op, x))
 
 
 class _NumpyBasis(Node):
@@ -161,7 +166,7 @@ class _NumpyBasis(Node):
 
     def extended(self, space: NumpySpace, j: int) -> tuple[Self, Values]:
         rows, h = self.rows[: j + 1], np.zeros(j + 2, self.rows.dtype)
-        w = space.times(rows[j] if space.M is None else space.M.apply(rows[j]))
+        w = space.times(rows[j] if space.M is None else _on_host(space.M, rows[j]))
         for _ in range(2):
             along = (rows @ w.conj()).conj()
             w, h[:-1] = w - along @ rows, h[:-1] + along
@@ -175,4 +180,4 @@ class _NumpyBasis(Node):
 
     def combination(self, space: NumpySpace, y: Values) -> Values:
         x: Values = y @ self.rows[: len(y)]
-        return x if space.M is None else space.M.apply(x)
+        return x if space.M is None else _on_host(space.M, x)

@@ -172,9 +172,12 @@ def test_new_probes_meet_a_tolerance_that_two_cannot_show(matrix):
     assert relative_error(post, solution) <= 3e-14
 
 
-def test_new_probes_meet_a_tolerance_within_the_steps_that_eight_would_need():
-    steps = solve(A, b, error_rtol=1e-6).steps
-    assert solve(aslinearoperator(A), b, error_rtol=1e-6, steps=steps).status == "converged"
+@pytest.mark.parametrize("matrix", [A, aslinearoperator(A)], ids=["eight", "two"])
+def test_new_probes_judge_a_run_that_its_limit_of_steps_cuts_short(matrix):
+    steps = solve(A, b, error_rtol=1e-6).steps - 3
+    post = solve(matrix, b, error_rtol=1e-6, steps=steps)
+    assert (post.status, post._bar.law.share) == ("converged", probe_law.LAST_SHARE)
+    assert solve(matrix, b, error_rtol=1e-6, steps=steps // 2).products.solve < steps
 
 
 def test_a_run_that_goes_on_from_the_probes_step_is_judged_by_new_ones():
