@@ -23,7 +23,9 @@ napoleon_use_ivar, napoleon_use_param, add_module_names = True, False, False
 toc_object_entries_show_parents = "hide"
 
 CONTENTS = {
-    "Solving": "getting-started scipy norms systems petsc calibration cheap-bars command-line files",
+    "Solving": (
+        "getting-started scipy norms systems petsc calibration cheap-bars command-line files"
+    ),
     "Modelling": "idea models validation ../notebooks/README",
     "Evidence": "coverage performance findings claims misprints",
     "Looking up": "reference architecture internals ../CONTRIBUTING",

@@ -174,7 +174,9 @@ def test_new_probes_meet_a_tolerance_that_two_cannot_show(matrix):
 
 @pytest.mark.parametrize("matrix", [A, aslinearoperator(A)], ids=["eight", "two"])
 def test_new_probes_judge_a_run_that_its_limit_of_steps_cuts_short(matrix):
-    steps = solve(A, b, error_rtol=1e-6).steps - 3
+    """The limit is the first step at which one look at eight probes would do, at 99%."""
+    limit = 1e-6 * np.linalg.norm(x)
+    steps = next(m for m in range(50, n) if solve(A, b, steps=m).error_bound(0.99) <= limit)
     post = solve(matrix, b, error_rtol=1e-6, steps=steps)
     assert (post.status, post._bar.law.share) == ("converged", probe_law.LAST_SHARE)
     assert solve(matrix, b, error_rtol=1e-6, steps=steps // 2).products.solve < steps
