@@ -38,7 +38,8 @@ ArrayLike: TypeAlias = numpy.typing.ArrayLike | Array
 VectorFunction: TypeAlias = Callable[[Any], Any]
 """A function of one vector, which may be a NumPy or a JAX array."""
 MatrixLike: TypeAlias = Union[ArrayLike, Multiplies, VectorFunction, "Matrix"]
-PreconditionerLike: TypeAlias = MatrixLike | Factorisation | Literal["jacobi"]
+PreconditionerName: TypeAlias = Literal["jacobi", "amg", "ilu"]
+PreconditionerLike: TypeAlias = MatrixLike | Factorisation | PreconditionerName
 NormLike: TypeAlias = Union[Literal["euclidean", "energy"], MatrixLike, "NormSpec"]
 Basis: TypeAlias = ArrayLike | Multiplies
 MethodLike: TypeAlias = Union[str, tuple[Basis, Basis | None], "Projection"]

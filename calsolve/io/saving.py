@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # so that help() shows the names of the aliases
 
+import importlib.util
 import io
 from pathlib import Path
 from typing import Any, NoReturn, cast
@@ -20,14 +21,20 @@ from calsolve.io.formats.contents import require_expansion
 from calsolve.io.schema import FORMAT
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.norm_spec import NormSpec
+from calsolve.linalg.operators import multigrid
 from calsolve.linalg.operators.convert import from_saved
 from calsolve.linalg.operators.matrix import Role
+from calsolve.linalg.operators.preconditioner import name_of
 from calsolve.linalg.types import MatrixLike, NormLike, PreconditionerLike, VectorFunction
 from calsolve.linalg.vectors import is_complex
 
 _DISTRIBUTED = "petsc calibration"
 _OPTIONS = ("steps", "has_tolerance", "reorthogonalize", "restart")
 """The stored settings of a method."""
+_NOT_SAVED = (
+    "This needs the operators of the solve, which were functions and could not be saved. "
+    "Pass each of those again, as in load(path, A=..., preconditioner=...)."
+)
 
 
 def write_tree(path: PathLike, tree: xr.DataTree) -> None:
@@ -173,25 +180,23 @@ def _method_parts(method: Method) -> dict[str, Any]:
         "A": method.matrix.original.entries,
         "nullspace": method.matrix.nullspace,
         "preconditioned": M is not None,
-        "preconditioner": M and M.original.entries,
+        "preconditioner": M and (name_of(M) or M.original.entries),
         "V": V,
         "W": None if W is V else W,
     }
 
 
 class _Absent:
-    """Stands for a method whose matrix the file could not hold."""
+    """Stands for a method that cannot be made again from the file, for the given ``reason``."""
 
-    def __init__(self, parts: dict[str, Any]) -> None:
+    def __init__(self, parts: dict[str, Any], reason: str) -> None:
         self.parts = parts
+        self.reason = reason
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_"):
             raise AttributeError(name)
-        raise ValueError(
-            "This needs the operators of the solve, which were functions and could not be saved. "
-            "Pass each of those again, as in load(path, A=..., preconditioner=...)."
-        )
+        raise ValueError(self.reason)
 
 
 def _posterior(
@@ -202,9 +207,13 @@ def _posterior(
     if A is None and saved["A"] is not None:
         A = from_saved(saved["A"], Role.SYSTEM, symmetric)
     if M is None and saved["preconditioner"] is not None:
-        M = from_saved(saved["preconditioner"], Role.PRECONDITIONER, symmetric)
+        M = saved["preconditioner"]
+        if not isinstance(M, str):
+            M = from_saved(M, Role.PRECONDITIONER, symmetric)
     if A is None or (saved["preconditioned"] and M is None):
-        method = cast(Method, _Absent(saved))
+        method = cast(Method, _Absent(saved, _NOT_SAVED))
+    elif isinstance(M, str) and M == "amg" and not importlib.util.find_spec("pyamg"):
+        method = cast(Method, _Absent(saved, multigrid.NOT_INSTALLED))
     else:
         name = saved["name"] if saved["V"] is None else (saved["V"], saved["W"])
         spec = MethodSpec(

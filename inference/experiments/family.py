@@ -61,7 +61,7 @@ class Family:
         if not (preconditioner is None or callable(preconditioner)):
             raise TypeError(
                 "A Family's preconditioner is a function from A to its preconditioner. Pass "
-                "'jacobi', or one that serves every system, to calibrate."
+                "a name such as 'jacobi', or one that serves every system, to calibrate."
             )
         self._systems, self._preconditioner, self._spent = systems, preconditioner, False
 

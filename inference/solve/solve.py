@@ -23,9 +23,9 @@ from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.stop import CONFIDENCE, Stop
 from calsolve.linalg.methods.watching import StepCallback, Watcher
 from calsolve.linalg.norm_spec import NormSpec
-from calsolve.linalg.operators.matrix import Matrix, Tally
-from calsolve.linalg.operators.preconditioner import as_preconditioner
-from calsolve.linalg.tracing import concrete_unless, refuted, require_concrete
+from calsolve.linalg.operators.matrix import Tally
+from calsolve.linalg.operators.preconditioner import recognise
+from calsolve.linalg.tracing import concrete_unless, require_concrete
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, NormLike, PreconditionerLike
 from calsolve.linalg.vectors import EPS, is_complex
 
@@ -212,20 +212,13 @@ def _checked(stop: Stop, plan: Plan, default_rtol: float) -> Stop:
 def _bind(system: System, plan: Plan, stop: Stop) -> Method:
     """The method, with what the calibration needs of it."""
     spec = plan.spec._replace(has_tolerance=stop.has_tolerance)
-    if spec.preconditioner is None and _was_made_with_jacobi(plan, system.matrix):
-        spec = spec._replace(preconditioner="jacobi")
+    if spec.preconditioner is None and plan.ready:
+        name = recognise(plan.ready.scope.preconditioner, system.matrix, spec.method)
+        spec = spec._replace(preconditioner=name)
     takes_complex = is_complex(system.b, system.x0)
     method = spec.bind(system.matrix, max(10 * system.matrix.n, 100), takes_complex)
     plan.kind.require_complex_form(takes_complex or method.is_complex)
     return plan.kind.prepare(method, plan.ready.k if plan.ready else plan.options.k)
-
-
-def _was_made_with_jacobi(plan: Plan, matrix: Matrix) -> bool:
-    theirs = plan.ready.scope.preconditioner if plan.ready else None
-    if not theirs or not matrix.jacobi:
-        return False
-    jacobi = as_preconditioner("jacobi", matrix, plan.spec.method)
-    return not refuted(jacobi.original.matches(theirs, 1e-10))
 
 
 def _on_switch(first: Method, last: Method) -> tuple[str, ...]:

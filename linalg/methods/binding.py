@@ -18,7 +18,7 @@ from calsolve.linalg.monitors.features import CGFeatures, before_last_quarter
 from calsolve.linalg.operators.convert import as_system
 from calsolve.linalg.operators.matrix import Matrix
 from calsolve.linalg.operators.nullspace import deflate
-from calsolve.linalg.operators.preconditioner import as_preconditioner
+from calsolve.linalg.operators.preconditioner import as_preconditioner, name_of
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.tracing import concrete_unless
 from calsolve.linalg.types import ArrayLike, MatrixLike, MethodLike, PreconditionerLike
@@ -204,16 +204,17 @@ class Method:
             return name
         if not gain and self._is_jacobi:
             return f"{name} with Jacobi's preconditioner"
+        if not gain and name_of(M):
+            return f"{name} with the preconditioner {name_of(M)!r}"
         size = f" (gain {M.original.gain:.6g})" if gain and not M.traced else ""
         return f"{name} with a preconditioner{size}"
 
     def as_data(self, steps: int, for_family: bool) -> MethodSpec | None:
         """The plain choices that repeat a run of ``steps`` steps. A user's (V, W) has none."""
-        solver, jacobi = self.solver, for_family and self._is_jacobi
+        solver = self.solver
+        M = "jacobi" if for_family and self._is_jacobi else name_of(self.preconditioner)
         restart = solver.size if isinstance(solver, GMRES) and solver.restarts(steps) else None
-        spec = MethodSpec(
-            solver.name, None, "jacobi" if jacobi else None, self.spec.reorthogonalize, restart
-        )
+        spec = MethodSpec(solver.name, None, M, self.spec.reorthogonalize, restart)
         return spec if solver.name in METHODS else None
 
     @property

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from calsolve.linalg.operators.host import Callback, Host
 from calsolve.linalg.types import Entries, Floats
-from calsolve.linalg.vectors import Values, is_complex, magnitude
+from calsolve.linalg.vectors import Values, along_rows, is_complex, magnitude
 
 
 class Factor(NamedTuple):
@@ -59,3 +59,24 @@ def factorise(matrix: Entries, **options: Any) -> Factor | None:
     except RuntimeError:
         return None
     return Factor(Callback(lu_host(lu), lu.shape[0]), lu)
+
+
+def incomplete(matrix: Entries, weights: Values) -> Host | None:
+    """An approximate inverse by ``spilu``, or ``None`` if the factor is singular.
+
+    The rows are multiplied by the positive ``weights`` before they are factorised.
+    """
+    from scipy.sparse.linalg import spilu  # slow to import
+
+    try:
+        lu = spilu(scipy.sparse.csc_array(scipy.sparse.diags_array(weights) @ matrix))
+    except RuntimeError:
+        return None
+    if not np.isfinite(lu.solve(np.ones(len(weights)))).all():
+        return None
+    return Host(
+        lambda x: lu.solve(along_rows(weights, x) * x),
+        lambda x: along_rows(weights, x) * lu.solve(x, "H"),
+        complex if is_complex(matrix) else float,
+        takes_blocks=True,
+    )
