@@ -65,11 +65,11 @@ def _all_of(*decorators: Decorator) -> Decorator:
 
 def _common(out: str, default: str | None = None) -> Decorator:
     return _all_of(
-        click.option("--seed", type=int, default=0, help="Seed for all random draws."),
+        SEED,
         click.option(
             "--out", type=click.Path(path_type=Path), default=default, show_default=True, help=out
         ),
-        click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+        JSON,
     )
 
 
@@ -99,17 +99,29 @@ NORM = _all_of(
     ),
     click.option("--outputs", type=FILE, help="A matrix B or a mask, to bound the error of Bx."),
 )
+PRECONDITIONER = click.option(
+    "--preconditioner",
+    type=_File("jacobi", "amg", "ilu"),
+    help="'jacobi', 'amg', 'ilu', or a file with an approximate inverse.",
+)
+NULLSPACE = click.option(
+    "--nullspace", type=FILE, help="A file of vectors that span A's null space."
+)
+PROBE_STEPS = click.option(
+    "--probe-steps", "--probe_steps", type=int, help="The step budget per probe."
+)
+LEVEL = click.option(
+    "--level", type=float, default=0.9, show_default=True, help="The interval's level."
+)
+SEED = click.option("--seed", type=int, default=0, help="Seed for all random draws.")
+JSON = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 SOLVER = _all_of(
     NORM,
     METHOD,
     STEPS,
     click.option("--x0", type=FILE, help="A file with the starting guess."),
-    click.option(
-        "--preconditioner",
-        type=_File("jacobi"),
-        help="'jacobi', or a file with an approximate inverse.",
-    ),
-    click.option("--nullspace", type=FILE, help="A file of vectors that span A's null space."),
+    PRECONDITIONER,
+    NULLSPACE,
     click.option("--reorthogonalize", is_flag=True, help="Keep CG's residuals orthogonal."),
     click.option("--restart", type=int, help="Restart GMRES after this many steps."),
     K,
@@ -118,7 +130,13 @@ SOLVER = _all_of(
     click.option("--beta", type=float, default=0.0, help="Scale of the prior on the scale."),
     click.option("--point", type=click.Choice(["mean", "mode"]), help="Fix the scale at this."),
     MODES,
-    click.option("--probe-steps", "--probe_steps", type=int, help="The step budget per probe."),
+    PROBE_STEPS,
+    click.option(
+        "--lambda-min",
+        "--lambda_min",
+        type=float,
+        help="For 'radau': a bound below the eigenvalues of A, as preconditioned.",
+    ),
 )
 KEPT = ("preconditioner", "nullspace", "solutions", "norm", "outputs")
 """Files that ``--out`` may not replace. A solution may replace its own starting guess."""
@@ -226,7 +244,7 @@ def validate(
 )
 @CONFIDENCE
 @SOLVER
-@click.option("--level", type=float, default=0.9, show_default=True, help="The interval's level.")
+@LEVEL
 @_common("A file for the solution: .csv, .txt, .mtx or .npy; or .nc for the posterior.")
 def solve(
     matrix: "Source",
@@ -257,9 +275,6 @@ def solve(
 @click.option(
     "--calibration", default="probes", show_default=True, help="A name, or FILE.py:FUNCTION."
 )
-@click.option(
-    "--lambda-min", "--lambda_min", type=float, help="For 'radau': a bound below the eigenvalues."
-)
 @CONFIDENCE
 @SOLVER
 @click.option("--rhs", type=FILE, help="A file of typical right-hand sides, for 'probes'.")
@@ -277,6 +292,42 @@ def calibrate(matrix: "Source", out: Path, as_json: bool, **options: Any) -> Non
     _check_out(out, matrix, options["rhs"], options["x0"], *(options[name] for name in KEPT))
     with reporting("calibrating"):
         text, record, ok = commands.calibrate(matrix, out, options)
+    finish(text, record, as_json, ok)
+
+
+@main.command(epilog=FILES_HELP)
+@click.argument("matrix", type=FILE)
+@click.argument("rhs", type=FILE)
+@click.argument("solution", type=FILE)
+@click.option(
+    "--calibration",
+    type=click.Path(dir_okay=False),
+    help="A file of probes from calibrate, which SOLUTION was computed without. Default: new ones.",
+)
+@NORM
+@NULLSPACE
+@PRECONDITIONER
+@K
+@PROBE_STEPS
+@LEVEL
+@SEED
+@JSON
+def certify(
+    matrix: "Source", rhs: "Source", solution: "Source", level: float, as_json: bool, **options: Any
+) -> None:
+    """Give an interval for the error of a solution from any solver.
+
+    --preconditioner, --k and --probe-steps are for new probes. Those are independent of the ones
+    that solve and calibrate draw from the same seed.
+
+    \b
+    Example:
+      calsolve certify A.mtx b.csv x.csv --preconditioner amg
+    """
+    from calsolve.cli import commands
+
+    with reporting("certifying"):
+        text, record, ok = commands.certify(matrix, rhs, solution, level, options)
     finish(text, record, as_json, ok)
 
 

@@ -12,11 +12,12 @@ import calsolve
 from calsolve.cli import priors
 from calsolve.inference import seeds
 from calsolve.inference.priors import CALIBRATIONS
+from calsolve.inference.priors.bare import Bare
 from calsolve.io.atomic import replacing
 from calsolve.io.formats.contents import Array, Dense, choice
 from calsolve.io.reading import Source
 from calsolve.linalg import checks
-from calsolve.linalg.vectors import is_complex
+from calsolve.linalg.vectors import Numbers, Values, is_complex
 
 
 def read_files(A: Array | None, options: dict[str, Any]) -> dict[str, Any]:
@@ -99,12 +100,94 @@ def solve(
     truth = None if rhs else _known_solution(A.shape[0], options["seed"], nullspace)
     b = _read(rhs, "rhs", A) if rhs else A @ truth
     post = calsolve.solve(A, b, **options)
-    interval = None if name == "none" else post.error_interval(level)
+    table, record = _describe(post, level)
+    table = {"status": post.status, "steps": post.steps, **table}
+    record["steps"] = post.steps
+    lines = [f"RHS has {b.shape[1]} columns, and each was solved for."] if b.ndim == 2 else []
+    if truth is not None:
+        lines.append("No RHS was given, so b = Ax for a known random x.")
+        if included:
+            lines.append("To use the right-hand side inside the file, name the file again as RHS.")
+        error, size = (post._solved.norm.of(x) for x in (truth - post.mean, truth))
+        relative = error / size if size > 0 else np.inf
+        record.update(true_error=error, true_relative_error=relative)
+        table["true error"] = f"{error:.3g} (relative {relative:.3g})"
+    table["products"] = "{:,} to solve, {:,} to calibrate".format(*post.products)
+    if out:
+        _write(post, out)
+        table["written"] = record["out"] = str(out)
+    lines += [f"{name:<14} {value}" for name, value in table.items()]
+    return "\n".join([*lines, *post._remarks]), record, post.status.ok
+
+
+def certify(
+    matrix: Source, rhs: Source, solution: Source, level: float, options: dict[str, Any]
+) -> tuple[str, dict[str, Any], bool]:
+    """The same for ``certify``."""
+    checks.probability("level", level)
+    A, _ = matrix.problem()
+    b = _read(rhs, "rhs", A)
+    x = _read_solution(solution, A)
+    # Before the probes, which may take long.
+    checks.initial_guess(x, checks.system_vectors("RHS", b, A.shape[0]), "SOLUTION")
+    options = read_files(A, options)
+    path = options.pop("calibration")
+    seed = options.pop("seed")
+    for_probes = {name: options.pop(name) for name in ("preconditioner", "k", "probe_steps")}
+    if path:
+        for name, value in for_probes.items():
+            if value is not None:
+                raise ValueError(
+                    f"--{name.replace('_', '-')} is for new probes, and cannot change a saved "
+                    "calibration. Leave out one of the two."
+                )
+        saved = calsolve.load(path)
+        probes = getattr(saved, "calibration", saved)
+        post = calsolve.certify(A, b, x, calibration=probes, seed=seed, **options)
+    else:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # the result repeats it
+            seed = seeds.derived(seed, "certify")
+            probes = calsolve.calibrate(A, "probes", seed=seed, **for_probes, **options)
+        post = calsolve.certify(A, b, x, calibration=probes)
+    table, record = _describe(post, level)
+    if not post.status.ok:
+        table = {"status": post.status, **table}
+    table["products"] = "{:,} to certify, {:,} to calibrate".format(*post.products)
+    lines = [f"{name:<14} {value}" for name, value in table.items()] + post._remarks
+    if path and post.guaranteed:
+        condition = f"The guarantee holds only if SOLUTION was computed without {path}."
+        lines.append(condition)
+        record["notes"] = (*post.notes, condition)
+    return "\n".join(lines), record, post.status.ok
+
+
+def _read_solution(source: Source, A: Array) -> Array:
+    """The vectors in a file, or the iterate of a saved posterior."""
+    if Path(source.path).suffix.lower() != ".nc" or source != Source(source.path):
+        return _read(source, "x", A)
+    saved = calsolve.load(source.path)
+    if not isinstance(saved, calsolve.Posterior):
+        raise ValueError(f"{source.path} holds no solution. Pass a calibration as --calibration.")
+    return saved.mean
+
+
+def _describe(post: calsolve.Posterior, level: float) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What is known of the error, as rows of text and as a JSON record."""
+    table = {"residual norm": ", ".join(f"{value:.3g}" for value in np.ravel(post.residual_norm))}
+    interval = relative = None
+    if not isinstance(post.calibration, Bare):
+        interval = post.error_interval(level)
+        relative = relative_interval(*interval, post._solved.norm.of(post.mean))
+        label = f"{post.norm} error, {post.calibration.name}"
+        table[f"{100 * level:g}% interval"] = f"{_ends(*interval)} ({label})"
+        table["relative error"] = _ends(*relative)
+        table["guaranteed"] = "yes" if post.guaranteed else "no"
     record = {
         "status": post.status,
-        "steps": post.steps,
         "residual_norm": post.residual_norm,
         "error_interval": interval,
+        "relative_error_interval": relative,
         "level": level,
         "norm": post.norm,
         "calibration": post.calibration.name,
@@ -112,30 +195,25 @@ def solve(
         "products": post.products._asdict(),
         "notes": post.notes,
     }
-    table = {
-        "status": post.status,
-        "steps": post.steps,
-        "residual norm": ", ".join(f"{value:.3g}" for value in np.ravel(post.residual_norm)),
-    }
-    if interval:
-        ends = ", ".join(f"{a:.3g} to {b:.3g}" for a, b in np.broadcast(*interval))
-        table[f"{100 * level:g}% interval"] = f"{ends} ({post.norm} error, {post.calibration.name})"
     if post.norm == "outputs":
         record["outputs"] = post.outputs
         table["outputs"] = np.array2string(np.transpose(post.outputs), threshold=8, precision=6)
-    lines = [f"RHS has {b.shape[1]} columns, and each was solved for."] if b.ndim == 2 else []
-    if truth is not None:
-        lines.append("No RHS was given, so b = Ax for a known random x.")
-        if included:
-            lines.append("To use the right-hand side inside the file, name the file again as RHS.")
-        record["true_error"] = post._solved.norm.of(truth - post.mean)
-        table["true error"] = f"{record['true_error']:.3g}"
-    table["products"] = "{:,} to solve, {:,} to calibrate".format(*post.products)
-    if out:
-        _write(post, out)
-        table["written"] = record["out"] = str(out)
-    lines += [f"{name:<14} {value}" for name, value in table.items()]
-    return "\n".join([*lines, *post._remarks]), record, post.status.ok
+    return table, record
+
+
+def relative_interval(low: Numbers, high: Numbers, size: Numbers) -> tuple[Values, Values]:
+    """An interval that holds ‖e‖/‖x*‖ whenever ‖e‖ is between low and high, for x of this size.
+
+    ‖x*‖ lies within ‖e‖ of ‖x‖, so it may be 0 once the bound reaches ‖x‖.
+    """
+    with np.errstate(all="ignore"):
+        least = np.divide(low, size + low)
+        most = np.divide(high, size - high)
+    return np.where(least > 0, least, 0.0), np.where(high < size, most, np.inf)
+
+
+def _ends(low: Numbers, high: Numbers) -> str:
+    return ", ".join(f"{a:.3g} to {b:.3g}" for a, b in np.broadcast(low, high))
 
 
 def _write(post: calsolve.Posterior, out: Path) -> None:

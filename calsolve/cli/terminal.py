@@ -32,7 +32,7 @@ class Commands(click.Group):
             message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         except MemoryError as error:
             message = f"Out of memory. {error}"
-        except (ValueError, TypeError) as error:
+        except (ImportError, TypeError, ValueError) as error:
             message = str(error)
         click.echo(f"Error: {message}", err=True)
         if "--json" in ctx.meta.get("arguments", ()):
