@@ -24,8 +24,10 @@ from calsolve.inference.solve.solve import solve
 from calsolve.linalg import checks
 from calsolve.linalg.methods.stop import CONFIDENCE
 from calsolve.linalg.methods.watching import Step, StepCallback
-from calsolve.linalg.operators.convert import as_system
+from calsolve.linalg.operators.convert import as_system, require_square
+from calsolve.linalg.operators.host import Callback, Host
 from calsolve.linalg.operators.matrix import Matrix
+from calsolve.linalg.operators.matrix_free import MatrixFree
 from calsolve.linalg.operators.preconditioner import as_preconditioner
 from calsolve.linalg.types import ArrayLike, MatrixLike, PreconditionerLike
 from calsolve.linalg.vectors import Values, is_complex, norm
@@ -33,7 +35,7 @@ from calsolve.linalg.vectors import Values, is_complex, norm
 __all__ = ["bicgstab", "cg", "gmres", "minres"]
 
 Guess: TypeAlias = ArrayLike | str | None
-Callback: TypeAlias = Callable[[Any], object] | None
+Watch: TypeAlias = Callable[[Any], object] | None
 BREAKDOWN = -10
 """The ``info`` with which SciPy reports a breakdown."""
 
@@ -47,7 +49,7 @@ def cg(
     atol: float = 0.0,
     maxiter: int | None = None,
     M: PreconditionerLike | None = None,
-    callback: Callback = None,
+    callback: Watch = None,
     error_rtol: float | None = None,
     error_tol: float | None = None,
     confidence: float | None = None,
@@ -78,7 +80,7 @@ def bicgstab(
     atol: float = 0.0,
     maxiter: int | None = None,
     M: PreconditionerLike | None = None,
-    callback: Callback = None,
+    callback: Watch = None,
     error_rtol: float | None = None,
     error_tol: float | None = None,
     confidence: float | None = None,
@@ -101,7 +103,7 @@ def minres(
     shift: float = 0.0,
     maxiter: int | None = None,
     M: PreconditionerLike | None = None,
-    callback: Callback = None,
+    callback: Watch = None,
     show: bool = False,
     check: bool = False,
     error_rtol: float | None = None,
@@ -123,11 +125,16 @@ def minres(
     end = problem.solve(steps, problem.showing_x(callback), method=method)
     if end.status == Status.INDEFINITE:
         raise ValueError("MINRES needs a positive definite M, and found it indefinite. Use gmres.")
+    is_cut_short = maxiter is not None and end.status in (Status.MAX_STEPS, Status.TRUNCATED)
+    is_sound = is_cut_short and end.residual_norm <= problem.residual_norm(problem.x0)
+    is_beyond_scipy = problem.bounds_error or is_unsymmetric or is_complex(end.x)
+    if not (end.status == Status.CONVERGED or is_sound or end.is_solved or is_beyond_scipy):
+        end = min(end, _least_squares(problem, end, steps), key=lambda end: end.residual_norm)
     if show:
         print(f"minres: {end.status} after {end.steps} iterations, ‖r‖ = {end.residual_norm:.4e}")
-    x, info = problem.result(end)
+    x, info = problem._replace(dtype=np.dtype(float)).result(end)  # SciPy's is never single
     # At rounding level, ‖r‖ is as small beside ‖A‖‖x‖ as SciPy's own test could ask.
-    return x, 0 if end.status == Status.ROUNDING_FLOOR and not problem.bounds_error else info
+    return x, 0 if end.is_solved and not problem.bounds_error else info
 
 
 def gmres(
@@ -140,7 +147,7 @@ def gmres(
     restart: int | None = None,
     maxiter: int | None = None,
     M: PreconditionerLike | None = None,
-    callback: Callback = None,
+    callback: Watch = None,
     callback_type: str | None = None,
     error_rtol: float | None = None,
     error_tol: float | None = None,
@@ -158,8 +165,8 @@ def gmres(
         )
     if callback is not None and callback_type is None:
         warnings.warn(
-            "Without a callback_type, a callback makes maxiter count single steps. Pass "
-            "callback_type='legacy' to keep that, or 'pr_norm' to count restart cycles.",
+            "gmres was called without specifying callback_type, so maxiter counts single steps. "
+            "Pass 'legacy' to keep that, or 'pr_norm' to count restart cycles.",
             DeprecationWarning,
             stacklevel=2,
         )
@@ -172,7 +179,7 @@ def gmres(
     def watch(now: Step) -> None:
         assert callback is not None
         if callback_type != "x":
-            callback(now.residual_norm / float(norm(problem.b)))
+            callback(now.residual_norm / np.float64(norm(problem.b)))
         elif now.step % size == 0:
             callback(now.x.astype(problem.dtype))
 
@@ -184,12 +191,13 @@ def gmres(
 
 
 class _End(NamedTuple):
-    """How a solve ended."""
+    """How a solve ended. ``is_solved`` says that its residual is at rounding level."""
 
     x: Values
     status: Status
     steps: int
     residual_norm: float
+    is_solved: bool = False
 
 
 class _Problem(NamedTuple):
@@ -216,9 +224,11 @@ class _Problem(NamedTuple):
         calibration: str | Calibration | None,
         shift: float = 0.0,
     ) -> "_Problem":
+        if atol is None or isinstance(atol, str):
+            raise ValueError(f"atol must be a number that is not negative, but it is {atol!r}.")
         options: dict[str, Any] = {
             "rtol": checks.non_negative("rtol", rtol),
-            "atol": checks.non_negative("atol", atol),
+            "atol": checks.non_negative("atol", min(atol, np.finfo(float).max)),
             "calibration": None,
         }
         b = np.asarray(b)
@@ -234,7 +244,13 @@ class _Problem(NamedTuple):
 
         if M is None and hasattr(A, "psolve"):
             M = A.psolve
-        matrix = as_system(_shifted(A, shift) if shift else A, b.size, is_complex(b))
+        A = _shifted(A, shift) if shift else A
+        if isinstance(A, LinearOperator) and options["calibration"] is None:
+            # With no error bar at stake, it may be as far from linear as a rough inner solve is.
+            require_square("A", A.shape)
+            matrix: Matrix = MatrixFree(Callback(Host.of(A), A.shape[0]))
+        else:
+            matrix = as_system(A, b.size, is_complex(b))
         b = _vector("b", b, matrix.n)
         inverse = None if M is None else as_preconditioner(M, matrix, None, is_complex(b))
         if isinstance(x0, str):
@@ -248,12 +264,16 @@ class _Problem(NamedTuple):
     def bounds_error(self) -> bool:
         return self.options["calibration"] is not None
 
-    def showing_x(self, callback: Callback) -> StepCallback | None:
+    def residual_norm(self, x: Values | None) -> float:
+        """‖b − Ax‖, where ``None`` stands for zero."""
+        return float(norm(self.b if x is None else self.b - self.matrix.times(x)))
+
+    def showing_x(self, callback: Watch) -> StepCallback | None:
         """Our callback, for one of SciPy's that takes the iterate."""
         return callback and (lambda now: callback(now.x.astype(self.dtype)))
 
     def solve(self, steps: int, callback: StepCallback | None, **method: Any) -> _End:
-        """Solve. Like SciPy, go on for as long as the residual falls at all."""
+        """Solve. Like SciPy, restart GMRES for as long as the residual falls at all."""
         end = _End(self.x0, Status.STAGNATED, 0, np.inf)  # type: ignore[arg-type]
         while True:
             post = solve(
@@ -267,9 +287,11 @@ class _Problem(NamedTuple):
                 **method,
             )
             has_gained = post.steps > 0 and post.residual_norm < (1 - 1e-8) * end.residual_norm
-            end = _End(post.mean, post.status, end.steps + post.steps, float(post.residual_norm))
-            may_go_on = has_gained and end.steps < steps and not self.bounds_error
-            if not (end.status == Status.STAGNATED and may_go_on):
+            is_solved = post.status == Status.ROUNDING_FLOOR and post._solved.is_solved
+            taken = end.steps + post.steps
+            end = _End(post.mean, post.status, taken, float(post.residual_norm), is_solved)
+            may_go_on = "restart" in method and end.steps < steps and not self.bounds_error
+            if not (end.status == Status.STAGNATED and has_gained and may_go_on):
                 return end
 
     def result(self, end: _End) -> tuple[Values, int]:
@@ -280,7 +302,24 @@ class _Problem(NamedTuple):
         return end.x.astype(dtype, copy=False), 0 if is_met else max(end.steps, 1)
 
 
+def _least_squares(problem: _Problem, failed: _End, steps: int) -> _End:
+    """The answer of SciPy's own MINRES, for a system on which ours has failed.
+
+    On a nearly singular A, MINRES passes a least-squares solution and then diverges. SciPy stops
+    there. We cannot, since for a solvable system that test stops far too soon.
+    """
+    A, M = (
+        x and LinearOperator((x.n, x.n), x.times, dtype=failed.x.dtype)
+        for x in (problem.matrix, problem.M)
+    )
+    rtol = problem.options["rtol"]
+    x, _ = scipy.sparse.linalg.minres(A, problem.b, problem.x0, rtol=rtol, maxiter=steps, M=M)
+    return failed._replace(x=x, residual_norm=problem.residual_norm(x))
+
+
 def _count(name: str, value: int | None, default: int, least: int = 0) -> int:
+    if isinstance(value, float) and (value.is_integer() or value == np.inf):
+        value = int(min(value, 2.0**31))
     return default if value is None else checks.integer(name, value, least)
 
 

@@ -109,6 +109,41 @@ def test_minres_solves_the_shifted_system(form):
     assert relative(x, spla.spsolve((A - shift * identity).tocsc(), b)) < 1e-7
 
 
+@pytest.mark.parametrize("offset", [1e-5, 1e-7])
+def test_minres_does_not_blow_up_on_a_slightly_inconsistent_system(offset):
+    neumann = A - scipy.sparse.diags_array(A.sum(axis=1))
+    load = b - b.mean() + offset
+    x, info = calsolve.scipy.minres(neumann, load, rtol=offset / 10)
+    assert info > 0
+    assert relative(x, spla.minres(neumann, load, rtol=offset / 10)[0]) < 1e-3
+
+
+def test_minres_claims_no_success_for_a_huge_residual():
+    for seed in range(20):
+        U = np.linalg.qr(np.random.default_rng(seed).standard_normal((31, 31)))[0]
+        matrix = (U * np.r_[1e-14, np.linspace(1, 2, 30)]) @ U.T
+        x, info = calsolve.scipy.minres(matrix, b[:31])
+        residual = np.linalg.norm(b[:31] - matrix @ x) / np.linalg.norm(b[:31])
+        assert residual <= (1 if info else 2e-5)
+
+
+@each_solver
+def test_a_factorisation_in_single_precision_serves_as_m(name):
+    single = A.astype(np.float32).tocsc()
+    M = spla.LinearOperator(A.shape, spla.splu(single).solve, dtype=np.float32)
+    x, info = getattr(calsolve.scipy, name)(single, b.astype(np.float32), M=M, rtol=1e-4)
+    assert info == 0
+    assert relative(x) < 1e-3
+
+
+@each_solver
+def test_an_operator_with_a_rough_inner_solve_is_solved(name):
+    rough = spla.LinearOperator(A.shape, lambda v: spla.cg(A, v, rtol=1e-3)[0], dtype=float)
+    x, info = getattr(calsolve.scipy, name)(rough, b, rtol=1e-2)
+    assert info == 0
+    assert np.linalg.norm(b - rough @ x) <= 1e-2 * np.linalg.norm(b)
+
+
 def test_minres_refuses_what_scipy_refuses():
     for module in calsolve.scipy, spla:
         with pytest.raises(ValueError, match="indefinite"):

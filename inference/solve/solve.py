@@ -67,7 +67,7 @@ def solve(
             solved first. The default is 10n.
         calibration: The name of a statistical model, a NumPyro model of your own, or the result
             of :func:`calibrate`, whose norm and null space are then the default. So are its method,
-            steps and "jacobi" preconditioner, if it serves no others. Its random draws are made,
+            steps and named preconditioner, if it serves no others. Its random draws are made,
             so ``seed`` cannot change them. ``None`` gives the bare solve, with no error bar.
         x0: The starting guess. The default is zero.
         preconditioner: An approximation to A⁻¹, of any kind that ``A`` may be; a SuperLU object
@@ -115,7 +115,8 @@ def solve(
     stop = _checked(stop, plan, DEFAULT_RTOL if rtol is None else EPS)
     remarks = _on_unused_seed(plan)
 
-    with reporting("solving"), Tally() as tally:
+    silence = None if callback is None else lambda *_: None  # a callback may print for itself
+    with reporting("solving", silence), Tally() as tally:
         system = System.of(A, b, x0, plan.spec)
         applies = system.valid & (plan.ready.require_matrix(system.matrix) if plan.ready else True)
         bound = _bind(system, plan, stop)

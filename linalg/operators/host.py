@@ -36,8 +36,12 @@ class Host:
     @staticmethod
     def of(operator: Any) -> "Host":
         """The products of a ``LinearOperator``, or of anything else that has a ``matvec``."""
-        dtype = complex if getattr(getattr(operator, "dtype", None), "kind", "f") == "c" else float
-        return Host(operator.matvec, getattr(operator, "rmatvec", None), dtype)
+        declared = getattr(operator, "dtype", None)
+        matvec, rmatvec = operator.matvec, getattr(operator, "rmatvec", None)
+        if getattr(declared, "char", None) in ("f", "F"):
+            matvec = partial(_in_single_if_needed, matvec, declared)
+            rmatvec = rmatvec and partial(_in_single_if_needed, rmatvec, declared)
+        return Host(matvec, rmatvec, complex if getattr(declared, "kind", "f") == "c" else float)
 
     def times(self, x: Values, transposed: bool = False) -> Values:
         """The product with each vector along the first axis."""
@@ -55,6 +59,14 @@ class Host:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle_host, (pickle_code(vars(self)),)
+
+
+def _in_single_if_needed(function: VectorMap, dtype: Any, v: Values) -> Values:
+    """Double precision is more accurate, but a factorisation in single precision refuses it."""
+    try:
+        return function(v)
+    except TypeError:
+        return function(v.astype(dtype))
 
 
 def _unpickle_host(content: bytes) -> Host:

@@ -106,7 +106,7 @@ def test_the_schema_stores_every_field_but_code(name):
     kind, fields = RECORDS[name]
     own = set(getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)])
     assert set(fields.values()) <= own
-    left_out = {"name", "given", "function", "feature_function", "draws", "ahead"}
+    left_out = {"name", "given", "function", "feature_function", "draws", "ahead", "is_resumed"}
     if name == "method_spec":  # a calibration holds the first two itself, and needs no third
         left_out = {"steps", "nullspace", "has_tolerance"}
     assert own - set(fields.values()) <= left_out
