@@ -13,8 +13,8 @@ from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.laws import ErrorBar
 from calsolve.linalg.methods.stop import CONFIDENCE, Flag, Stop
 from calsolve.linalg.operators.matrix_free import ROUNDING
-from calsolve.linalg.tracing import exported, on_host, refuted
-from calsolve.linalg.vectors import Mask, Numbers, divide
+from calsolve.linalg.tracing import exported, is_traced, on_host, refuted, xp
+from calsolve.linalg.vectors import Mask, Numbers, Values, divide
 
 INEXACT = 1e-10
 """Products with a larger relative error than this void a guarantee."""
@@ -35,10 +35,12 @@ class Status(enum.StrEnum):
 
     @property
     def ok(self) -> bool:
-        """Whether the solve did what was asked, and has an error bar."""
-        return self in (Status.CONVERGED, Status.TRUNCATED, Status.TRACED)
+        """Whether no failure is known. Inside ``jit`` none is, so ask the posterior's ``ok``."""
+        return SEVERITY[self] <= SEVERITY[Status.TRACED]
 
 
+SEVERITY = {status: place for place, status in enumerate(Status)}
+"""Each status as an integer, which JAX can hold."""
 _FAILURES = {
     Flag.STAGNATED: Status.STAGNATED,
     Flag.INDEFINITE: Status.INDEFINITE,
@@ -108,7 +110,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         stop: What was asked for.
-        ending: How the run ended, or ``None`` inside ``jit``, ``vmap`` and ``grad``.
+        ending: How the run ended.
         nullspace_is_exact: Whether only rounding keeps A from mapping its null space to 0.
         noise, norm_noise: The relative error of the answer's product with A, and with the M or B
             of the norm.
@@ -119,7 +121,7 @@ class Evidence(NamedTuple):
     calibration: Calibration
     bar: ErrorBar
     stop: Stop
-    ending: Ending | None
+    ending: Ending
     nullspace_is_exact: Mask
     noise: float = 0.0
     norm_noise: float = 0.0
@@ -128,12 +130,23 @@ class Evidence(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """An error bar with its verdict. ``is_exact`` says that it is guaranteed where it is valid."""
+    """An error bar with its verdict. ``is_exact`` says that it is guaranteed where it is valid.
+
+    If the status is "traced", ``severity`` is the ``SEVERITY`` of the one that it turns out to be.
+    """
 
     bar: ErrorBar
     is_exact: Mask
     status: Status
     notes: tuple[str, ...]
+    severity: Values | None = None
+
+    @property
+    def ok(self) -> Mask:
+        """Whether the solve did what was asked, and has an error bar."""
+        if self.severity is None:
+            return self.status.ok
+        return self.severity <= SEVERITY[Status.TRACED]
 
 
 def judge(evidence: Evidence) -> Judgement:
@@ -144,14 +157,15 @@ def judge(evidence: Evidence) -> Judgement:
     is_exact = calibration.guaranteed and not doubts and exported(is_sound)
     assumed = (bar.problem,) if bar.problem else calibration.notes
     notes = (*evidence.remarks, *assumed, *doubts)
-    if ending is None:
-        return Judgement(bar, is_exact, Status.TRACED, notes)
+    bar = on_host(bar._replace(valid=bar.valid & ending.is_in_range))
+    severity = _severity(bar, stop, ending)
+    if is_traced(severity, bar):
+        return Judgement(bar, is_exact, Status.TRACED, notes, severity)
 
-    bar = on_host(bar)
+    status = list(Status)[int(severity)]
     if refuted(ending.is_in_range):
-        bar = bar._replace(valid=bar.valid & ending.is_in_range, least=0.0)
-        return Judgement(bar, is_exact, Status.BREAKDOWN, (_OUT_OF_RANGE, *evidence.remarks))
-    status = _status(bar, stop, ending)
+        bar = bar._replace(least=0.0)
+        return Judgement(bar, is_exact, status, (_OUT_OF_RANGE, *evidence.remarks))
     if status == Status.ROUNDING_FLOOR:
         notes = (_AT_FLOOR, *notes)
     elif status in (Status.MAX_STEPS, *_FAILURES.values()):
@@ -210,27 +224,27 @@ def _is_near_noise(evidence: Evidence) -> bool:
     return evidence.noise > ROUNDING and refuted(bar.law.typical >= 1000 * bar.floor)
 
 
-def _status(bar: ErrorBar, stop: Stop, ending: Ending) -> Status:
-    """The worst status of any column."""
+def _severity(bar: ErrorBar, stop: Stop, ending: Ending) -> Values:
+    """The ``SEVERITY`` of the worst status of any column. Each case overrules those before it."""
     met = ending.meets_residual
     if stop.limits_error:
         met = (True if met is None else met) & meets_error(stop, bar, ending.size)
-    unfinished = Status.TRUNCATED if met is None else Status.MAX_STEPS
-    done = ending.is_solved if met is None else met
+    is_spent = ending.is_solved | (ending.flag == Flag.SOLVED) | (ending.flag == Flag.TOLERANCE)
+    cases: list[tuple[Mask, Status]] = [
+        *((ending.flag == flag, status) for flag, status in _FAILURES.items()),
+        (is_spent, Status.ROUNDING_FLOOR),
+        (ending.is_solved if met is None else met, Status.CONVERGED),
+        (xp.logical_not(ending.is_in_range), Status.BREAKDOWN),
+    ]
+    each: Numbers = SEVERITY[Status.TRUNCATED if met is None else Status.MAX_STEPS]
+    for holds, status in cases:
+        each = xp.where(holds, SEVERITY[status], each)
+    worst = xp.max(each)
 
-    statuses = set()
-    for is_done, is_solved, flag in np.broadcast(done, ending.is_solved, ending.flag):
-        if is_done:
-            statuses.add(Status.CONVERGED)
-        elif is_solved or flag in (Flag.SOLVED, Flag.TOLERANCE):
-            statuses.add(Status.ROUNDING_FLOOR)
-        else:
-            statuses.add(_FAILURES.get(int(flag), unfinished))
-    if refuted(bar.valid):
-        statuses.add(Status.UNCERTIFIED)
-        if stop.limits_error:  # there was no bound to meet, so steps and rounding are not to blame
-            statuses -= {Status.MAX_STEPS, Status.ROUNDING_FLOOR}
-    return max(statuses, key=list(Status).index)
+    # With no bound to meet, steps and rounding are not to blame for missing it.
+    excused = Status.ROUNDING_FLOOR if stop.limits_error else Status.UNCERTIFIED
+    is_uncertified = ~xp.all(bar.valid) & (worst <= SEVERITY[excused])
+    return xp.where(is_uncertified, SEVERITY[Status.UNCERTIFIED], worst)
 
 
 def _hints(evidence: Evidence, ending: Ending, status: Status) -> list[str]:

@@ -13,7 +13,9 @@ from calsolve.linalg.deferred import Array
 from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.methods.stop import CONFIDENCE
 from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
+from calsolve.linalg.tracing import is_traced
 from calsolve.linalg.types import ArrayLike, Factorisation, VectorFunction
+from calsolve.linalg.vectors import Numbers
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -44,7 +46,7 @@ class PriorOptions(TypedDict, total=False):
     probe_solver: VectorFunction | Factorisation | None
     probe_steps: int | None
     quantity: VectorFunction | None
-    lambda_min: float | None
+    lambda_min: Numbers | None
     features: FeatureFunction | None
     sampler: SamplerOptions | None
     modes: int | None
@@ -71,7 +73,7 @@ class Options(NamedTuple):
     probe_solver: VectorFunction | Factorisation | None = None
     probe_steps: int | None = None
     quantity: VectorFunction | None = None
-    lambda_min: float | None = None
+    lambda_min: Numbers | None = None
     features: FeatureFunction | None = None
     sampler: SamplerOptions | None = None
     modes: int | None = None
@@ -96,8 +98,6 @@ class Options(NamedTuple):
             raise TypeError(
                 f"features must be a function of A and b, not {type(raw.features).__name__}."
             )
-        if raw.lambda_min is not None and not checks.non_negative("lambda_min", raw.lambda_min):
-            raise ValueError("lambda_min must be positive. For a singular A, pass nullspace.")
         if raw.probe_steps is not None:
             checks.integer("probe_steps", raw.probe_steps, 1)
         if raw.scale_prior is not None:
@@ -113,7 +113,7 @@ class Options(NamedTuple):
             sampler={name: settings[name] for name in raw.sampler} if raw.sampler else None,
             k=None if raw.k is None else checks.integer("k", raw.k, 1),
             modes=None if raw.modes is None else checks.integer("modes", raw.modes, 1),
-            lambda_min=None if raw.lambda_min is None else float(raw.lambda_min),
+            lambda_min=None if raw.lambda_min is None else _eigenvalue_bound(raw.lambda_min),
             seed=seeds.canonical(seed),
             confidence=checks.confidence(raw.confidence),
             alpha=checks.non_negative("alpha", raw.alpha),
@@ -134,7 +134,7 @@ class Options(NamedTuple):
     def arrays(self) -> tuple[object, ...]:
         """The fields that may be traced. Without solutions, x0 is of no account."""
         x0 = None if self.solutions is None else self.x0
-        return self.seed, self.solutions, self.rhs, x0, self.scale_prior
+        return self.seed, self.solutions, self.rhs, x0, self.scale_prior, self.lambda_min
 
     @property
     def prior_on_scale(self) -> "Distribution":
@@ -144,6 +144,18 @@ class Options(NamedTuple):
         return (
             inverse_gamma(self.alpha, self.beta) if self.scale_prior is None else self.scale_prior
         )
+
+
+def _eigenvalue_bound(given: Any) -> Numbers:
+    """``lambda_min`` in float64. The sign of a traced one is left for the error bar to check."""
+    if is_traced(given):
+        value = checks.real_array("lambda_min", given)
+        if value.ndim:
+            raise ValueError(f"lambda_min must be one number, but its shape is {value.shape}.")
+        return value
+    if not checks.non_negative("lambda_min", given):
+        raise ValueError("lambda_min must be positive. For a singular A, pass nullspace.")
+    return float(given)
 
 
 def _unexpected(name: str) -> TypeError:

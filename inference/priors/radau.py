@@ -17,9 +17,18 @@ from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.stop import Gauge
 from calsolve.linalg.monitors.radau import GaussRadau, Quadrature
 from calsolve.linalg.norm_spec import ENERGY, NormSpec
+from calsolve.linalg.operators.base import Diagonal
 from calsolve.linalg.operators.fingerprint import Witness, fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.tracing import constant, refuted, require_concrete, xp
+from calsolve.linalg.tracing import (
+    concrete_unless,
+    constant,
+    exported,
+    is_traced,
+    refuted,
+    require_concrete,
+    xp,
+)
 from calsolve.linalg.vectors import Mask, Numbers, Values, along_rows, energy_norm, norm
 
 RISK = 0.005
@@ -45,8 +54,8 @@ class Radau(FromMatrix):
     has_complex_form: ClassVar[bool] = True
     can_stop: ClassVar[bool] = True
 
-    lambda_min: float
-    stretch: float
+    lambda_min: Numbers
+    stretch: Numbers
     risk: float
 
     @classmethod
@@ -72,13 +81,14 @@ class Radau(FromMatrix):
             return z, risk_for(options) / sum(needs.values()), default_budget(matrix.n)
 
         found = {}
-        if needs["MA"]:
-            found["MA"] = certificate.of_product(matrix, M, *inputs("MA"))
-        if needs["A"] and M is not None:
-            found["A"] = certificate.of_matrix(matrix, M, *inputs("A"))
+        with concrete_unless(method.solver, options.seed):  # even if μ is traced
+            if needs["MA"]:
+                found["MA"] = certificate.of_product(matrix, M, *inputs("MA"))
+            if needs["A"] and M is not None:
+                found["A"] = certificate.of_matrix(matrix, M, *inputs("A"))
         mu = found["MA"].least if mu is None else mu
         least = (
-            1.0 if not euclidean else found["A"].least if weights is None else mu / np.max(weights)
+            1.0 if not euclidean else found["A"].least if weights is None else mu / xp.max(weights)
         )
         scope = Scope(
             matrix.fingerprint,
@@ -91,7 +101,7 @@ class Radau(FromMatrix):
         return cls.of(options, mu, least, len(found), scope)
 
     @classmethod
-    def of(cls, options: Options, mu: float, least: float, solves: int, scope: Scope) -> Self:
+    def of(cls, options: Options, mu: Numbers, least: Numbers, solves: int, scope: Scope) -> Self:
         """From bounds on the eigenvalues of MA and of A, for which so many solves were needed.
 
         For the energy norm ``least`` is 1. A bound of 0 says that its solve failed.
@@ -105,9 +115,9 @@ class Radau(FromMatrix):
             norm_spec=options.norm,
             seed=options.seed,
             k=solves,
-            problem=None if mu > 0 and least > 0 else problem,
+            problem=problem if refuted(_is_positive(mu) & _is_positive(least)) else None,
             lambda_min=mu,
-            stretch=least**-0.5 if least > 0 else 1.0,
+            stretch=_positive_or_one(least) ** -0.5,
             risk=risk_for(options) if solves else 0.0,
         )
 
@@ -117,7 +127,8 @@ class Radau(FromMatrix):
 
     @property
     def remark(self) -> str:
-        condition = f"provided that your lambda_min, {self.lambda_min:.3g}, is right"
+        value = "" if is_traced(self.lambda_min) else f", {self.lambda_min:.3g},"
+        condition = f"provided that your lambda_min{value} is right"
         if self.risk:
             condition = (
                 f"but for a chance of {100 * self.risk:.2g}%, so higher levels give no bound"
@@ -150,7 +161,7 @@ class Radau(FromMatrix):
         return True if self.scope.witness or not self.risk else change == 0
 
     def attach_monitor(self, method: Method) -> Method:
-        return method.watched_by(GaussRadau(self.lambda_min or 1.0))
+        return method.watched_by(GaussRadau(_positive_or_one(self.lambda_min)))
 
     def gauge(self, b: Values, confidence: float) -> Gauge:
         return Gauge(self.stretch)
@@ -168,13 +179,16 @@ class Radau(FromMatrix):
 
     def bar_from(self, found: Quadrature, gap: Numbers) -> ErrorBar:
         """CG's bounds, widened by √(dᵀMd) for the gap d between its residual and the true one."""
-        slack = self.stretch * gap / np.sqrt(self.lambda_min or 1.0)
+        slack = self.stretch * gap / xp.sqrt(_positive_or_one(self.lambda_min))
         lower = found.lower_energy if self.norm == "energy" else found.lower_euclidean
         # The lower bound can be exact, so it too must give way to rounding.
         lower = xp.maximum((1 - 1e-6) * lower - slack, 0.0)
         upper = self.stretch * found.upper + slack
         # A column that disproves μ does so for all.
         valid = xp.all(xp.isfinite(upper) & (lower <= upper))
+        if is_traced(self.lambda_min):  # a concrete one has been checked
+            valid = valid & _is_positive(self.lambda_min)
+            lower = xp.where(valid, lower, 0.0)
         law = Bracket(lower, upper, np.full(np.shape(upper), 1 - self.risk))
         if not refuted(valid):
             return ErrorBar(law, valid=valid, least=lower)
@@ -192,6 +206,16 @@ def risk_for(options: Options) -> float:
     return min(RISK, 1 - options.confidence)
 
 
+def _is_positive(bound: Numbers) -> Mask:
+    return (bound > 0) & (bound < np.inf)
+
+
+def _positive_or_one(bound: Numbers) -> Numbers:
+    """A bound on the eigenvalues, or if it is void, a stand-in that keeps the arithmetic finite."""
+    value: Numbers = exported(xp.where(_is_positive(bound), bound, 1.0))
+    return value
+
+
 def _witness(matrix: Matrix, M: Matrix) -> Witness:
     """M applied to Au. Applied to u itself, its largest eigenvalue could hide all the others."""
     Au = constant(matrix.fingerprint.product)[:, None]
@@ -203,4 +227,6 @@ def _diagonal(M: Matrix | None) -> Values | None:
     """The preconditioner's diagonal, if it has nothing else. Then λ(A) ≥ λ(MA) / max Mᵢᵢ."""
     if M is None:
         return np.ones(1)
+    if isinstance(M.operator, Diagonal):  # Jacobi's, for a traced A
+        return M.operator.entries
     return M.diagonal.real if M.diagonal is not None and M.is_diagonal else None

@@ -13,6 +13,7 @@ from calsolve.inference.priors.from_examples import FromExamples
 from calsolve.inference.priors.kept_probes import spare_probes
 from calsolve.inference.priors.probes import Probes
 from calsolve.linalg.methods.binding import Method
+from calsolve.linalg.methods.refinement import is_hidden_by_heavy_rows, residual_is_noise
 from calsolve.linalg.methods.segments import meets_residual
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.scaling import balancing_weights
@@ -50,7 +51,7 @@ def evidence_of(
         calibration,
         bar,
         stop,
-        None if is_traced(solved.run, bar) else _ending(solved, calibration, stop),
+        _ending(solved, calibration, stop),
         solved.method.matrix.nullspace_is_exact,
         solved.noise,
         _noise_of_norm(solved, calibration),
@@ -121,34 +122,47 @@ def _settled_bar(solved: Solved, bar: ErrorBar) -> ErrorBar:
 
 
 def _ending(solved: Solved, calibration: Calibration, stop: Stop) -> Ending:
+    solved = solved.detached() if solved.traced else solved
     run = solved.run
     size = None
     if stop.error_rtol is not None or (stop.rtol and calibration.serves_any_iterate):
         size = run.x_norm if calibration.norm == "euclidean" else solved.norm.of(run.x)
-    met = meets_residual(solved.method.matrix, solved.b, run, stop)
+    met, is_solved = _residual_tests(solved, stop)
     return Ending(
         run.flag,
         met if stop.has_tolerance else None,
         size,
         functools.partial(_advice, solved.method, calibration),
-        solved.at_rounding_level,
+        is_solved,
         _is_in_range(solved),
         stop.error_rtol is not None and _is_mostly_penalty(solved),
     )
 
 
+def _residual_tests(solved: Solved, stop: Stop) -> tuple[Mask, Mask]:
+    """Whether each column's true residual meets its tolerance, and whether rounding explains it."""
+    matrix, b, run = solved.method.matrix, solved.b, solved.run
+    if not solved.traced:
+        return meets_residual(matrix, b, run, stop), solved.at_rounding_level
+    is_solved = residual_is_noise(matrix, b, run)
+    limit = stop.residual_limit(run.b_norm)
+    met = limit is None or run.residual_norm <= limit
+    return met & (~is_hidden_by_heavy_rows(matrix, b, run, stop) | is_solved), is_solved
+
+
 def _is_in_range(solved: Solved) -> Values:
     """Whether the solution neither overflowed nor underflowed. Divergence is another matter."""
     run = solved.run
-    fits: Values = np.isfinite(run.x_norm) | (run.flag >= Flag.STAGNATED)
-    if np.any(tiny := (run.x_norm < SMALLEST) & (run.b_norm > 0) & (run.steps > 0)):
-        return fits & ~(tiny & (run.b_norm / solved.method.matrix.row_sizes.max() < SMALLEST))
-    return fits
+    fits: Values = xp.isfinite(run.x_norm) | (run.flag >= Flag.STAGNATED)
+    tiny = (run.x_norm < SMALLEST) & (run.b_norm > 0) & (run.steps > 0)
+    if confirmed(~tiny):
+        return fits
+    return fits & ~(tiny & (run.b_norm / solved.method.matrix.row_sizes.max() < SMALLEST))
 
 
 def _is_mostly_penalty(solved: Solved) -> bool:
     matrix, x = solved.method.matrix, solved.run.x
-    if solved.norm_spec.name != "energy" or not matrix.may_be_uneven:
+    if solved.norm_spec.name != "energy" or solved.traced or not matrix.may_be_uneven:
         return False
     light = along_rows(balancing_weights(matrix.row_sizes), x) * x
     return bool(np.any(solved.norm.of(x) > 10 * solved.norm.of(light)))

@@ -33,8 +33,17 @@ class Intervals:
 
     @property
     def status(self) -> Status:
-        """How the solve ended. ``status.ok`` says whether all went as asked."""
+        """How the solve ended. Inside ``jit``, ``vmap`` or ``grad`` it is "traced"."""
         return self._judgement.status
+
+    @property
+    def ok(self) -> bool:
+        """Whether every column did what was asked, and has a valid error bar if one was wanted.
+
+        Inside ``jit``, ``vmap`` or ``grad`` it is a boolean array, which a function can return.
+        """
+        ok: bool = exported(self._judgement.ok)
+        return ok
 
     @property
     def notes(self) -> tuple[str, ...]:

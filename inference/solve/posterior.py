@@ -42,7 +42,7 @@ class Posterior(Intervals):
     """An approximate solution of Ax = b with a distribution for its error, from ``solve``.
 
     For a block b shaped (n, j), intervals and ``residual_norm`` hold one value per column,
-    ``steps`` is the largest count and ``status`` is the worst.
+    ``steps`` is the largest count, and ``status`` and ``ok`` are the worst.
 
     Attributes:
         calibration: The calibration used, which later solves with this matrix can share.

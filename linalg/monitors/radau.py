@@ -9,7 +9,7 @@ from calsolve.linalg.methods.solver import Iteration, Monitor, Progress
 from calsolve.linalg.methods.stop import Flag
 from calsolve.linalg.spaces.scalars import Scalar, ratio, sqrt, where
 from calsolve.linalg.spaces.space import Space, Sums, Vector, inner
-from calsolve.linalg.vectors import Values, norm
+from calsolve.linalg.vectors import Numbers, Values, norm
 
 MARGIN = 0.99
 """The share of μ that is used. Rounding can put a Ritz value just below an exact μ."""
@@ -31,7 +31,7 @@ def _last_look(p: Vector, Ap: Vector, r: Vector) -> Sums:
 class GaussRadau(Monitor):
     """Its record is the quadrature's weight g, and the bound √(gρ) on the error's A-norm."""
 
-    mu: float
+    mu: Numbers
 
     def start(self, iteration: Iteration, state: CGState) -> tuple[Scalar, Scalar]:
         g = 0 * state.rho + 1 / (MARGIN * self.mu)

@@ -71,8 +71,12 @@ class Function(Operator):
 
     @staticmethod
     def of(function: Callable[[Array], Array], n: int) -> "Function":
-        # A fresh lambda, or JAX would answer from an earlier trace of `function`.
-        closed = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(np.zeros(n))
+        try:
+            closed = _trace(function, n, np.float64)
+        except jax.errors.JAXTypeError:  # it needs values, of whatever type
+            raise
+        except (TypeError, ValueError):  # how the derivatives of a float32 model refuse float64
+            closed = _trace(function, n, np.float32)
         jaxpr = closed.jaxpr
         values = list(closed.consts)
         inputs = list(jaxpr.constvars)
@@ -117,6 +121,12 @@ class Function(Operator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (pickle_code(self.program.source), self.n, self.captured)
+
+
+def _trace(function: Callable[[Array], Array], n: int, dtype: type) -> Any:
+    """The steps from a float64 vector, which ``function`` is given in this type."""
+    # A fresh lambda, or JAX would answer from an earlier trace of `function`.
+    return jax.make_jaxpr(lambda x: jnp.asarray(function(x.astype(dtype))))(np.zeros(n))
 
 
 def _unpickle(source: bytes, n: int, captured: tuple[Values, ...]) -> Function:

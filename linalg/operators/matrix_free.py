@@ -196,6 +196,7 @@ def from_function(
     """A function of one vector: in JAX if that is in use and can trace it, and else on the host.
 
     With ``takes_complex`` it is to be given complex vectors, so it always runs on the host.
+    A function that refuses double precision is given single precision.
     """
     if n is None:
         raise TypeError(f"{role.value} is a function, so its size is unknown. Pass n as well.")
@@ -213,7 +214,18 @@ def from_function(
                 f"raised {type(error).__name__}: {error}. {remedy}"
             ) from error
 
-    matrix = from_host(Host(explained, None, complex if takes_complex else float), n, role)
+    def in_single_precision(v: Values) -> Any:
+        with np.errstate(over="ignore"):  # a method reports its own overflow
+            return explained(v.astype(np.complex64 if is_complex(v) else np.float32))
+
+    dtype = complex if takes_complex else float
+    try:
+        matrix = from_host(Host(explained, None, dtype), n, role)
+    except TypeError as refusal:
+        try:
+            matrix = from_host(Host(in_single_precision, None, dtype), n, role)
+        except TypeError:  # so precision was not the cause
+            raise refusal from refusal.__cause__
     # Probes need the transpose of an unsymmetric A, which only JAX can derive from a function.
     if role is Role.SYSTEM and matrix.asymmetry and not (matrix.is_complex or jax_is_loaded()):
         return _traced(function, n, role) or matrix
