@@ -65,6 +65,8 @@ __all__ = [
     "write_report",
 ]
 
+_ADAPTERS = ("lineax", "petsc", "scipy")
+"""Not in ``__all__``: ``import *`` must neither need these libraries nor take their names."""
 _MODULES = {
     "alignment": "inference.alignment",
     "conjugate": "inference.conjugate",
@@ -98,8 +100,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "petsc":  # not in __all__, since `import *` must work without PETSc
-        return importlib.import_module("calsolve.petsc")
+    if name in _ADAPTERS:
+        return importlib.import_module(f"calsolve.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'calsolve' has no attribute {name!r}")
     module = importlib.import_module(f"calsolve.{(_MODULES | _HOMES)[name]}")
