@@ -131,7 +131,7 @@ def warm(options: Options) -> None:
         M.count = 0
         steps, cycles = ours().steps, M.count
         theirs = functools.partial(spla.cg, A, b, M=M, rtol=TOLERANCE)
-        row(name, steps, cycles, *ratios(theirs, ours, rounds=15)[1])
+        row(name, steps, cycles, *ratios(theirs, ours, rounds=9)[1])
 
 
 SECTIONS = {section.__name__: section for section in (rule, multigrid, warm)}

@@ -48,7 +48,7 @@ _FAILURES = {
 }
 SOLVED_AGAIN = (
     "The ready calibration is not accurate enough for confidence={0}, so it was solved for again. "
-    "To do that only once, pass confidence={0} to calibrate."
+    "To do that only once, make a new one, and pass confidence={0} to calibrate."
 )
 _AT_FLOOR = "Rounding keeps the solve from the accuracy asked for. Loosen the tolerance."
 _OUT_OF_RANGE = (

@@ -110,6 +110,8 @@ class Radau(FromMatrix):
             "No error bar: CG could not solve the system that certifies the least eigenvalue. A "
             "may be singular or indefinite. If it is not, pass a preconditioner or lambda_min."
         )
+        if risk_for(options) < RISK:
+            problem += " A high confidence needs a more accurate solve, so a lower one may do."
         return cls(
             scope=scope,
             norm_spec=options.norm,

@@ -14,7 +14,7 @@ from calsolve.inference.priors.from_examples import FromExamples
 from calsolve.inference.priors.kept_probes import kept_probes
 from calsolve.inference.priors.plan import Plan
 from calsolve.inference.priors.probes import Probes
-from calsolve.inference.solve.evidence import Outcome
+from calsolve.inference.solve.evidence import CalibratedRun
 from calsolve.inference.solve.stopping import probes_by_cost, run_to_error
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.segments import run_to_end
@@ -25,7 +25,7 @@ from calsolve.linalg.vectors import Mask
 DEFAULT_RTOL = 1e-5
 
 
-def learn_then_run(method: Method, system: System, stop: Stop, plan: Plan) -> Outcome:
+def learn_then_run(method: Method, system: System, stop: Stop, plan: Plan) -> CalibratedRun:
     """For a calibration that is learnt from the matrix, and may stop the run."""
     applies: Mask = True
     if plan.ready:
@@ -40,7 +40,7 @@ def learn_then_run(method: Method, system: System, stop: Stop, plan: Plan) -> Ou
         if stop.has_callback and calibration.has_gauge:
             stop = stop.replace(gauge=calibration.gauge(system.b_for(method), stop.confidence))
         solved = _run(method, system, stop, plan.options.norm)
-        outcome = Outcome(solved, calibration, calibration.error_bar(solved))
+        outcome = CalibratedRun(solved, calibration, calibration.error_bar(solved))
     if plan.ready and calibration is not plan.ready:
         outcome = outcome._replace(remarks=(SOLVED_AGAIN.format(stop.confidence),))
     return outcome._replace(bar=outcome.bar._replace(valid=outcome.bar.valid & applies))
@@ -58,7 +58,7 @@ def _learnt(method: Method, system: System, stop: Stop, plan: Plan) -> FromMatri
     return kept_probes(method, plan.options)
 
 
-def run_then_learn(method: Method, system: System, stop: Stop, plan: Plan) -> Outcome:
+def run_then_learn(method: Method, system: System, stop: Stop, plan: Plan) -> CalibratedRun:
     """For a calibration that is learnt from solves like this one, and so needs its length.
 
     Under a tolerance, columns can differ in length, and each length gets a calibration of its own.
@@ -86,12 +86,14 @@ def run_then_learn(method: Method, system: System, stop: Stop, plan: Plan) -> Ou
         part = calibration.add_features(part, plan.options.A)
         bar = calibration.error_bar(part)
         if calibration.problem and len(parts) > 1:  # which leaves no column an error bar
-            return Outcome(solved, calibration, ErrorBar(Draws(np.ones((1, solved.b.shape[1])))))
+            return CalibratedRun(
+                solved, calibration, ErrorBar(Draws(np.ones((1, solved.b.shape[1]))))
+            )
         seen.append((part.run, part.user_features))
         bars.append(bar._replace(valid=bar.valid & applies))
     run, features = solved.joined(seen)
     whole = dataclasses.replace(solved, cap=parts[-1].cap, run=run, user_features=features)
-    return Outcome(whole, calibration, solved.joined_bars(bars))
+    return CalibratedRun(whole, calibration, solved.joined_bars(bars))
 
 
 def _run(method: Method, system: System, stop: Stop, norm: NormSpec) -> Solved:

@@ -13,7 +13,6 @@ from calsolve.inference.priors.from_examples import FromExamples
 from calsolve.inference.priors.kept_probes import spare_probes
 from calsolve.inference.priors.probes import Probes
 from calsolve.linalg.methods.binding import Method
-from calsolve.linalg.methods.refinement import is_hidden_by_heavy_rows, residual_is_noise
 from calsolve.linalg.methods.segments import meets_residual
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.scaling import balancing_weights
@@ -28,7 +27,7 @@ _SETTLED = (
 )
 
 
-class Outcome(NamedTuple):
+class CalibratedRun(NamedTuple):
     """A finished run with its calibration's own error bar. The last two are as in ``Evidence``."""
 
     solved: Solved
@@ -39,7 +38,7 @@ class Outcome(NamedTuple):
 
 
 def evidence_of(
-    outcome: Outcome, stop: Stop, applies: Mask = True, remarks: tuple[str, ...] = ()
+    outcome: CalibratedRun, stop: Stop, applies: Mask = True, remarks: tuple[str, ...] = ()
 ) -> Evidence:
     """The evidence on a solve. ``applies`` is the verdict of checks on traced values."""
     solved, calibration, bar = outcome[:3]
@@ -127,27 +126,16 @@ def _ending(solved: Solved, calibration: Calibration, stop: Stop) -> Ending:
     size = None
     if stop.error_rtol is not None or (stop.rtol and calibration.serves_any_iterate):
         size = run.x_norm if calibration.norm == "euclidean" else solved.norm.of(run.x)
-    met, is_solved = _residual_tests(solved, stop)
+    met = meets_residual(solved.method.matrix, solved.b, run, stop)
     return Ending(
         run.flag,
         met if stop.has_tolerance else None,
         size,
         functools.partial(_advice, solved.method, calibration),
-        is_solved,
+        solved.at_rounding_level,
         _is_in_range(solved),
         stop.error_rtol is not None and _is_mostly_penalty(solved),
     )
-
-
-def _residual_tests(solved: Solved, stop: Stop) -> tuple[Mask, Mask]:
-    """Whether each column's true residual meets its tolerance, and whether rounding explains it."""
-    matrix, b, run = solved.method.matrix, solved.b, solved.run
-    if not solved.traced:
-        return meets_residual(matrix, b, run, stop), solved.at_rounding_level
-    is_solved = residual_is_noise(matrix, b, run)
-    limit = stop.residual_limit(run.b_norm)
-    met = limit is None or run.residual_norm <= limit
-    return met & (~is_hidden_by_heavy_rows(matrix, b, run, stop) | is_solved), is_solved
 
 
 def _is_in_range(solved: Solved) -> Values:
@@ -176,6 +164,8 @@ def _advice(method: Method, calibration: Calibration, status: Status) -> str:
             return f"{fault}, as {calibration.name!r} needs. Leave out calibration and method."
         return f"{fault}. Use method='minres' or 'gmres'."
     remedy = "use a preconditioner"
+    if method.matrix.original.entries is not None:
+        remedy += ", such as 'amg'" if method.solver.name in ("cg", "minres") else ", such as 'ilu'"
     if method.preconditioner is not None:
         remedy = "try another preconditioner or none, since the preconditioner may not suit A"
     elif method.matrix.jacobi and "preconditioner" in method.solver.accepts:

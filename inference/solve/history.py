@@ -8,7 +8,7 @@ import numpy as np
 from calsolve.inference.core.judgement import judge
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.priors.kept_probes import spare_probes
-from calsolve.inference.solve.evidence import Outcome, evidence_of
+from calsolve.inference.solve.evidence import CalibratedRun, evidence_of
 from calsolve.inference.solve.posterior import Posterior
 from calsolve.linalg import checks
 from calsolve.linalg.methods.refinement import with_iterate
@@ -51,7 +51,7 @@ def history(post: Posterior, level: float, truth: ArrayLike | None = None) -> Hi
     rows = []
     for x in np.stack(columns, -1).reshape(len(steps), *solved.b.shape):
         early = replace(solved, run=with_iterate(solved.method.matrix, solved.b, solved.run, x))
-        evidence = evidence_of(Outcome(early, probes, probes.error_bar(early)), Stop(0))
+        evidence = evidence_of(CalibratedRun(early, probes, probes.error_bar(early)), Stop(0))
         low, high = Posterior(early, probes, judge(evidence)).error_interval(level)
         rows.append([low, high, high if exact is None else solved.norm.of(exact - x)])
     low, high, error = np.array(rows).reshape(len(steps), 3, -1).swapaxes(0, 1)

@@ -1,5 +1,6 @@
 """The result of a solve: the iterate, and what is known of its error."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pkgutil import resolve_name
@@ -8,19 +9,22 @@ from typing import TYPE_CHECKING, Any
 from calsolve.inference import seeds
 from calsolve.inference.core.calibration import Calibration
 from calsolve.inference.core.judgement import Judgement, Status
-from calsolve.inference.core.laws import Law, Stopped
+from calsolve.inference.core.laws import Law, Stopped, Widened
+from calsolve.inference.core.options import Options
 from calsolve.inference.core.solved import Solved
 from calsolve.inference.core.spread import Orthogonal, Spread
 from calsolve.inference.priors.bare import Bare
 from calsolve.inference.priors.kept_probes import spare_probes
+from calsolve.inference.priors.probe_law import LAST_SHARE
 from calsolve.inference.priors.probes import Probes
 from calsolve.inference.priors.spectral import Spectral
 from calsolve.inference.seeds import Seed
 from calsolve.inference.solve.intervals import Intervals, Products
+from calsolve.inference.solve.stopping import last_probes
 from calsolve.linalg import checks
 from calsolve.linalg.deferred import jax, jnp
 from calsolve.linalg.norm_spec import EUCLIDEAN
-from calsolve.linalg.tracing import concrete_unless, exported, map_rows, refuted, xp
+from calsolve.linalg.tracing import concrete_unless, confirmed, exported, map_rows, refuted, xp
 from calsolve.linalg.types import ArrayLike, PerColumn, VectorFunction
 from calsolve.linalg.vectors import Numbers, Values, is_complex
 
@@ -91,6 +95,36 @@ class Posterior(Intervals):
         self.calibration.norm_spec.require_unchanged()
         values: Values = exported(B.times(self._solved.run.x))
         return values
+
+    def error_bound(self, level: float = 0.95) -> PerColumn:
+        """The one-sided upper bound on the norm of x* − mean.
+
+        The few probes that can stop a solve say little at a high level. If their bound is ten
+        times the usual one, new probes are solved for, with the risk that was kept for them.
+        """
+        bound = super().error_bound(level)
+        if not self._has_few_probes or self._solved.traced:
+            return bound
+        ceiling = 10 * super().error_bound()
+        if confirmed(bound <= ceiling):
+            return bound
+        try:
+            self._solved.method.require_unchanged()
+        except ValueError:  # the operator has changed, or a file could not hold it
+            return bound
+        new = last_probes(
+            self._solved.method, self.calibration, Options(norm=self._solved.norm_spec)
+        )
+        bar = new.error_bar(self._solved, LAST_SHARE)
+        renewed = math.inf if new.problem else bar.upper(bar.law.quantile(level))
+        return exported(xp.minimum(bound, xp.maximum(ceiling, renewed)))
+
+    @property
+    def _has_few_probes(self) -> bool:
+        """Whether it was stopped on too few probes for anything else."""
+        own, law = self.calibration, self._bar.law
+        is_stopped = isinstance(law.inner if isinstance(law, Widened) else law, Stopped)
+        return is_stopped and isinstance(own, Probes) and own.k <= FEW_K
 
     @property
     def lower_bound(self) -> PerColumn:
@@ -202,10 +236,9 @@ class Posterior(Intervals):
         ‖Be‖ says too little of the components of e, though "spectral" knows them from its model.
         So do the few probes that are enough to stop on.
         """
-        own, law = self.calibration, self._bar.law
-        is_few = isinstance(law, Stopped) and isinstance(own, Probes) and own.k <= FEW_K
+        own = self.calibration
         lacks_components = self.norm == "outputs" and not isinstance(own, Bare | Spectral)
-        if not (is_few or lacks_components) or refuted(self._bar.valid):
+        if not (self._has_few_probes or lacks_components) or refuted(self._bar.valid):
             return self
         solved = replace(self._solved, norm_spec=EUCLIDEAN)
         probes = (isinstance(own, Probes) and own.guard) or spare_probes(solved.method)

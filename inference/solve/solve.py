@@ -21,7 +21,7 @@ from calsolve.inference.solve.posterior import Posterior
 from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import Method, MethodSpec
 from calsolve.linalg.methods.stop import CONFIDENCE, Stop
-from calsolve.linalg.methods.watching import StepCallback, Watcher
+from calsolve.linalg.methods.watching import Reporter, StepCallback
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.matrix import Tally
 from calsolve.linalg.operators.preconditioner import recognise
@@ -98,6 +98,7 @@ def solve(
         A :class:`Posterior`, with the iterate as ``mean`` and an ``error_interval``.
 
     Inside ``jit``, ``vmap`` or ``grad``, values cannot be checked, and the status is "traced".
+    Return ``ok`` to learn whether the solve succeeded.
     A solve that converges is differentiated as A⁻¹b, and a truncated one through its steps.
 
     >>> import calsolve, numpy as np
@@ -120,9 +121,10 @@ def solve(
         system = System.of(A, b, x0, plan.spec)
         applies = system.valid & (plan.ready.require_matrix(system.matrix) if plan.ready else True)
         bound = _bind(system, plan, stop)
-        inputs = bound.solver, system.b, system.x0, plan.options.arrays
+        inputs: tuple[object, ...] = bound.solver, system.b, system.x0, plan.options.arrays
+        inputs += (getattr(plan.ready, "lambda_min", None),)
         if callback is not None:
-            stop = stop.replace(watcher=_watcher(callback, inputs))
+            stop = stop.replace(reporter=_reporter(callback, inputs))
         with concrete_unless(*inputs):
             run_and_learn = run_then_learn if plan.learns_from_examples else learn_then_run
             outcome = run_and_learn(bound, system, stop.replace(steps=bound.steps), plan)
@@ -177,11 +179,11 @@ def certify(
     )
 
 
-def _watcher(callback: StepCallback, inputs: object) -> Watcher:
+def _reporter(callback: StepCallback, inputs: object) -> Reporter:
     if not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
     require_concrete(inputs, "A callback cannot watch a solve inside jit, vmap or grad.")
-    return Watcher(callback)
+    return Reporter(callback)
 
 
 def _on_unused_seed(plan: Plan) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from calsolve.inference.priors.kept_probes import kept_probes
 from calsolve.inference.priors.probe_design import fewest
 from calsolve.inference.priors.probe_law import LAST_SHARE
 from calsolve.inference.priors.probes import Probes
-from calsolve.inference.solve.evidence import Outcome
+from calsolve.inference.solve.evidence import CalibratedRun
 from calsolve.linalg.methods.binding import Method
 from calsolve.linalg.methods.segments import run_to_end
 from calsolve.linalg.methods.solver import Run
@@ -48,7 +48,7 @@ def probes_by_cost(method: Method, system: System, options: Options) -> Probes:
 
 def run_to_error(
     method: Method, system: System, stop: Stop, calibration: FromMatrix, options: Options
-) -> Outcome:
+) -> CalibratedRun:
     """Run until the calibration's bound meets the tolerance, by the true residual too."""
     b = system.b_for(method)
     gauge = calibration.gauge(b, stop.confidence)
@@ -66,9 +66,9 @@ def run_to_error(
 
     solved, bar, size = read(*run_to_end(method, b, system.x0, stop, is_accurate))
     if not isinstance(calibration, Probes):
-        return Outcome(solved, calibration, bar)
+        return CalibratedRun(solved, calibration, bar)
     is_independent = ~xp.any(solved.run.is_resumed)
-    outcome = Outcome(solved, calibration, bar, is_independent)
+    outcome = CalibratedRun(solved, calibration, bar, is_independent)
     if solved.traced:
         return outcome
 
@@ -79,7 +79,7 @@ def run_to_error(
     Tally.add(new.products)
     if new.problem:
         return outcome
-    return Outcome(solved, calibration, new.error_bar(solved, LAST_SHARE))
+    return CalibratedRun(solved, calibration, new.error_bar(solved, LAST_SHARE))
 
 
 def last_probes(method: Method, first: Calibration, options: Options) -> Probes:

@@ -45,7 +45,7 @@ class FixedSubspaces(Solver):
         alert = stop.first_alert(state.size)
         iteration = Iteration(self, space, stop)
         flag, _ = iteration.verdict(steps, state, None, alert)
-        if stop.watcher and steps:
+        if stop.reporter and steps:
             iteration.report(steps, state, None)
         return Progress(state, None, steps + 0 * flag, flag, 1 + 0 * flag)
 

@@ -165,7 +165,7 @@ class GMRES(Solver):
             flag, alert = stop.verdict(
                 space, taken, residual, reading, lambda: stop.size_of(iterate()), old.alert
             )
-            if stop.watcher and regular:
+            if stop.reporter and regular:
                 stop.report(taken, residual, reading, iterate)
             unmet = ((flag != Flag.TOLERANCE) & (flag != Flag.SOLVED)) | (cos == 0)
             met = (flag == Flag.TOLERANCE) & (cos != 0)

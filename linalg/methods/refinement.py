@@ -49,7 +49,7 @@ def residual_is_noise(matrix: Matrix, b: Values, result: Run) -> Values:
 def at_rounding_level(matrix: Matrix, b: Values, result: Run) -> Values:
     """Whether each column is solved, in every row, as well as the products allow."""
     solved = _looks_solved(matrix, result)
-    return solved & residual_is_noise(matrix, b, result) if solved.any() else solved
+    return solved if confirmed(~solved) else solved & residual_is_noise(matrix, b, result)
 
 
 def _balanced_norm(matrix: Matrix, x: Values) -> Values:

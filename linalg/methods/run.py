@@ -10,7 +10,7 @@ from calsolve.linalg.deferred import jax, jnp, lax, may_compile
 from calsolve.linalg.kernels.workspace import WIDTHS, Workspace
 from calsolve.linalg.methods.solver import Run, Solver
 from calsolve.linalg.methods.stop import Gauge, Stop
-from calsolve.linalg.methods.watching import DISPLAY, Watcher
+from calsolve.linalg.methods.watching import DISPLAY, Reporter
 from calsolve.linalg.operators.base import Composition, Diagonal, precondition
 from calsolve.linalg.operators.compiling import compiled
 from calsolve.linalg.operators.matrix import Tally
@@ -48,8 +48,8 @@ def run(
     else:
         with np.errstate(all="ignore"):  # a method reports its own overflow, as a breakdown
             b, x0, stop = on_host((b, x0, stop))
-            if stop.watcher is None and DISPLAY.get():
-                stop = stop.replace(watcher=Watcher())
+            if stop.reporter is None and DISPLAY.get():
+                stop = stop.replace(reporter=Reporter())
             result = _run_in_groups(solver, b, x0, stop, backend, rough)
     if not is_traced(result.products):
         Tally.add(int(result.products.sum()))
@@ -105,8 +105,8 @@ def _run_in_groups(
 
         own_b, own_x0, limits = map_arrays(part, (b, x0, _limits(stop)))
         own = _with_limits(stop, limits)
-        if stop.watcher:
-            own = own.replace(watcher=replace(stop.watcher, column=first))
+        if stop.reporter:
+            own = own.replace(reporter=replace(stop.reporter, column=first))
         result = _run_on_host(solver, own_b, own_x0, own, backend, rough)
         index = None if width == 1 else slice(used)
         runs.append(map_arrays(lambda leaf, index=index: leaf[..., index], result))
@@ -204,12 +204,12 @@ def _scaled(stop: Stop, space: Space, b_norm: Values, x0: Values | None, unit: V
     atol, error_tol, floor, offset = (x if x is None else space.scalar(x / unit) for x in sizes)
     gauge = gauge and Gauge(gauge.gain, gauge.probes, offset)
     origin = None if x0 is None or stop.error_rtol is None else constant(x0 / unit)
-    watcher = stop.watcher
-    if watcher:
+    reporter = stop.reporter
+    if reporter:
         start = next(x for x in (x0, stop.origin, 0.0) if x is not None)
-        watcher = replace(watcher, unit=space.scalar(unit), origin=start)
+        reporter = replace(reporter, unit=space.scalar(unit), origin=start)
     return stop.replace(
-        watcher=watcher,
+        reporter=reporter,
         steps=space.scalar(stop.steps),
         taken=space.scalar(stop.taken),
         rtol=None,

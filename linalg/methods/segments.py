@@ -25,7 +25,7 @@ from calsolve.linalg.methods.solver import Run
 from calsolve.linalg.methods.stop import Flag, Stop
 from calsolve.linalg.operators.fingerprint import fixed_vector
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.tracing import concrete_unless, is_traced
+from calsolve.linalg.tracing import concrete_unless, confirmed, is_traced, xp
 from calsolve.linalg.vectors import Mask, Values, norm
 
 if TYPE_CHECKING:
@@ -158,7 +158,7 @@ def _finds_indefinite(method: "Method", result: Run, stop: Stop) -> bool:
 def meets_residual(matrix: Matrix, b: Values, result: Run, stop: Stop) -> Values:
     """Whether each column's true residual meets its tolerance, if it has one."""
     limit = stop.residual_limit(result.b_norm)
-    met: Values = np.asarray(limit is None or result.residual_norm <= limit)
-    if (hidden := is_hidden_by_heavy_rows(matrix, b, result, stop)).any():
-        return met & (~hidden | at_rounding_level(matrix, b, result))
-    return met
+    met: Values = xp.asarray(limit is None or result.residual_norm <= limit)
+    if confirmed(~(hidden := is_hidden_by_heavy_rows(matrix, b, result, stop))):
+        return met
+    return met & (~hidden | at_rounding_level(matrix, b, result))

@@ -239,7 +239,7 @@ class Iteration(NamedTuple):
         if solver.monitor:
             record = solver.monitor.update(space, record, state, moved)
         flag, alert = self.verdict(steps := old.steps + moved, state, record, old.alert)
-        if stop.watcher and any_column(moved):
+        if stop.reporter and any_column(moved):
             self.report(steps, state, record)
         flag = where(active, where(flag == Flag.RUNNING, failure, flag), old.flag)
         products = old.products + active * solver.products_per_step

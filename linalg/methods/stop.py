@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from calsolve.linalg import checks
-from calsolve.linalg.methods.watching import Watcher
+from calsolve.linalg.methods.watching import Reporter
 from calsolve.linalg.norms import Norm
 from calsolve.linalg.pytree import Node, static
 from calsolve.linalg.spaces.scalars import Scalar, any_column, hypot, where
@@ -68,7 +68,7 @@ class Stop(Node):
         floor: The ‖r‖ at which the system counts as solved, by default 2ε‖b‖.
         origin: The vector to which the method's iterate is added, such as the starting guess.
         taken: The steps of earlier segments, which count towards the ``LOOKS``.
-        watcher: What is told of each step. Only a run on the host can have one.
+        reporter: What is told of each step. Only a run on the host can have one.
         confidence: The level of the bound that must meet the tolerance on the error.
     """
 
@@ -83,7 +83,7 @@ class Stop(Node):
     origin: Values | None = None
     taken: Scalar = 0
     confidence: float = CONFIDENCE
-    watcher: Watcher | None = static(default=None)
+    reporter: Reporter | None = static(default=None)
 
     @staticmethod
     def of(steps: int, confidence: float = CONFIDENCE, **tolerances: float | None) -> "Stop":
@@ -105,7 +105,7 @@ class Stop(Node):
     @property
     def has_callback(self) -> bool:
         """Whether a user's function is to see each step."""
-        return self.watcher is not None and self.watcher.callback is not None
+        return self.reporter is not None and self.reporter.callback is not None
 
     def halved(self) -> "Stop":
         """The same with each tolerance half as large."""
@@ -184,13 +184,13 @@ class Stop(Node):
         reading: Callable[[], Scalar],
         iterate: Callable[[], Values],
     ) -> None:
-        """Tell the watcher of a step."""
-        assert self.watcher is not None
+        """Tell the reporter of a step."""
+        assert self.reporter is not None
         steps = self.taken + steps
         bound = None
         if self.has_callback and (gauge := self.gauge) and gauge.is_due(steps):
             bound = gauge.bound(reading())
-        self.watcher.report(steps, size, bound, iterate)
+        self.reporter.report(steps, size, bound, iterate)
 
     def size_of(self, iterate: Values) -> Values:
         """The norm of the answer for which a method's iterate stands."""

@@ -44,7 +44,7 @@ StepCallback: TypeAlias = Callable[[Step], object]
 
 
 @dataclass(frozen=True, eq=False)
-class Watcher:
+class Reporter:
     """Turns the steps of a run, which is scaled and starts at 0, into the user's terms.
 
     Attributes:

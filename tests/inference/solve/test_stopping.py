@@ -162,6 +162,14 @@ def test_std_and_samples_are_not_inflated_by_the_stop(matrix):
     np.testing.assert_allclose(post.sample(3) - x, unstopped.sample(3) - x, rtol=0.01, atol=1e-9)
 
 
+@pytest.mark.parametrize("options", [{}, {"outputs": np.eye(n)[:3]}], ids=["euclidean", "outputs"])
+def test_two_probes_still_give_a_bound_at_any_level(options):
+    post = solve(aslinearoperator(A), b, error_rtol=1e-4, **options)
+    bounds = [post.error_bound(1 - 10.0**-digits) for digits in range(1, 6)]
+    assert np.all(np.isfinite(bounds))
+    assert bounds == sorted(bounds)
+
+
 @pytest.mark.parametrize("matrix", [A, convection_diffusion(24)], ids=["cg", "gmres"])
 def test_new_probes_meet_a_tolerance_that_two_cannot_show(matrix):
     """Two probes would need an error of 1e-15."""
