@@ -210,7 +210,7 @@ def validate(
     options = commands.read_files(A, options)
     result = calsolve.validate(A, k=2 if k is None else k, priors=resolve_list(priors), **options)
     with reporting("writing the report"):
-        page = calsolve.write_report(result, out, _title(matrix))
+        page = calsolve.write_report(result, out, Path(matrix.path).name if matrix else "A")
     record = {
         "passed": result.passed,
         "false_alarm": result.false_alarm,
@@ -424,10 +424,6 @@ def compare(
         record["directions"] = result.directions.reset_index().to_dict("records")
     if report:
         _headless()
-        record["report"] = calsolve.write_report(result, report, ", ".join(systems) or _title(None))
+        record["report"] = calsolve.write_report(result, report, ", ".join(systems) or "A")
         text += f"\nReport: {record['report']}"
     finish(text, record, as_json)
-
-
-def _title(matrix: "Source | None") -> str:
-    return Path(matrix.path).name if matrix else "a Poisson problem"

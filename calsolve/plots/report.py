@@ -27,7 +27,7 @@ def write_report(validation: Validation | Comparison, out: PathLike, name: str =
         validation: The result of either.
         out: A folder for ``report.html``, or the page's own name. The DataTrees of a validation
             are written beside it, as netCDF.
-        name: What the page calls the matrix.
+        name: What the page calls the matrix. By default it describes it.
     """
     page = Path(out) if Path(out).suffix == ".html" else Path(out, "report.html")
     values: dict[str, Any]
@@ -45,7 +45,7 @@ def write_report(validation: Validation | Comparison, out: PathLike, name: str =
         )
     pages = jinja2.Environment(loader=jinja2.PackageLoader("calsolve.plots", ""), autoescape=True)
     html = pages.get_template(template).render(
-        name=name,
+        name=validation.matrix if name == "A" else name,
         result=validation,
         left_out=left_out(validation.skipped),
         enough=ENOUGH,

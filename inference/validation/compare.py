@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # so that help() shows the names of the aliases
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,10 +18,10 @@ from calsolve.inference.experiments.family import Family
 from calsolve.inference.priors.plan import Priors, by_name
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
-from calsolve.inference.validation import folds, spectrum
+from calsolve.inference.validation import folds, spectrum, subjects
 from calsolve.inference.validation.comparison import Comparison, label
 from calsolve.inference.validation.ranking import rank
-from calsolve.linalg import checks, poisson
+from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.norm_spec import EUCLIDEAN, NormSpec
 from calsolve.linalg.operators.matrix import Matrix
@@ -78,7 +79,7 @@ def compare(
     if isinstance(A, list | tuple) and any(getattr(x, "ndim", 0) == 2 for x in A):
         raise TypeError("To compare on several matrices, pass a dict from their names to them.")
     has_counts = isinstance(steps, Iterable) and getattr(steps, "ndim", 1) > 0
-    systems: Any = A if has_names else {"A": poisson(20) if A is None else A}
+    systems: Any = A if has_names else {"A": subjects.default_matrix() if A is None else A}
     counts: Any = _step_counts(steps) if has_counts else [steps]
     if not systems:
         raise ValueError("A is an empty dict. Name at least one matrix.")
@@ -106,8 +107,16 @@ def compare(
 
     with reporting("comparing", progress) as report:
         if has_names or has_counts:
-            return _sweep(cases, named, options, along, report)
-        return cases[0].run(track(named, report), options, along)
+            result = _sweep(cases, named, options, along, report)
+        else:
+            result = cases[0].run(track(named, report), options, along)
+    if has_names:
+        about = ", ".join(map(str, systems))
+    elif isinstance(system, Matrix):
+        about = subjects.DEFAULT_NAME if A is None else subjects.describe(system)
+    else:
+        about = "a family of systems"
+    return dataclasses.replace(result, matrix=about)
 
 
 class _Case(NamedTuple):

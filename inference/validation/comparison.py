@@ -39,12 +39,14 @@ class Comparison:
             like ``table`` and then by the number of the direction. Its ``kind`` is "eigenvector",
             "singular vector" or "given", and ``eigenvalue`` holds the eigenvalue, the singular
             value or NaN. Without ``along`` it is ``None``.
+        matrix: The matrices in a few words, for the title of a report.
     """
 
     table: pd.DataFrame
     skipped: dict[Any, str]
     trees: dict[Any, xr.DataTree] = field(default_factory=dict)
     directions: pd.DataFrame | None = None
+    matrix: str = "A"
 
     def conclusion(self) -> str:
         """The ranking in words."""

@@ -44,7 +44,7 @@ RESOLUTION = 0.002
 """The least error in an interval's level that the comparison with the model can see."""
 
 POINTS = 1000
-"""How many values of a scale stand for its posterior. They give any level to 0.0005."""
+"""How many quantiles stand for a law. They give any level to 0.0005."""
 
 SAMPLED_SIZE = 1000
 """The effective size that is assumed for the 8,000 draws of NUTS on one or two scales."""
@@ -173,9 +173,7 @@ def against_quadrature(
     heavy = HalfCauchy(3.0)
     post = tiny.solve(scale_prior=heavy, sampler={"target_accept": 0.98, **(sampler or {})})
     if post.status.ok:  # or NUTS did not converge, which the user would be told
-        sizes = np.array(
-            [post.error_bound(x) for x in (np.arange(2 * len(LEVELS)) + 0.5) / (2 * len(LEVELS))]
-        )
+        sizes = np.array([post.error_bound(x) for x in (np.arange(POINTS) + 0.5) / POINTS])
         levels = _Quadrature(tiny, scale_prior=heavy).levels(post, sizes)
         yield (Check("another prior on s", levels, SAMPLED_SIZE))
 

@@ -16,7 +16,7 @@ from calsolve.inference.mcmc.nuts import NO_SAMPLER
 from calsolve.inference.priors.plan import Plan, Priors, by_name
 from calsolve.inference.progress import Progress, reporting, track
 from calsolve.inference.seeds import Seed
-from calsolve.inference.validation import bounds, intervals, trust
+from calsolve.inference.validation import bounds, intervals, subjects, trust
 from calsolve.inference.validation.closed_forms import check_closed_form, check_ours
 from calsolve.inference.validation.derivations import CASES, independent_projection
 from calsolve.inference.validation.levels import LEVEL_CHECKS
@@ -35,7 +35,7 @@ from calsolve.inference.validation.verdict import (
     Verdict,
     share_false_alarm,
 )
-from calsolve.linalg import checks, poisson
+from calsolve.linalg import checks
 from calsolve.linalg.methods.binding import MethodSpec
 from calsolve.linalg.norm_spec import NormSpec
 from calsolve.linalg.operators.convert import as_real_matrix
@@ -61,6 +61,7 @@ class Validation:
         trust: For each prior, how often its 90% intervals held in real solves by ``method``:
             ``rough`` and ``smooth`` for two kinds of solution, and an ``answer`` in words.
             A prior whose closed form is wrong has none.
+        matrix: The matrix in a few words, for the title of a report.
     """
 
     n: int
@@ -72,6 +73,7 @@ class Validation:
     skipped: dict[str, str] = field(default_factory=dict)
     false_alarm: float = FALSE_ALARM
     trust: dict[str, Trust] = field(default_factory=dict)
+    matrix: str = "A"
 
     @property
     def passed(self) -> bool:
@@ -237,7 +239,7 @@ def validate(
         raise TypeError("validate takes one matrix. To try priors on a Family, use compare.")
     named = by_name(priors)
     sampler = Options.of({"sampler": sampler}).sampler
-    matrix = as_real_matrix(poisson(20) if A is None else A, n)
+    matrix = as_real_matrix(subjects.default_matrix() if A is None else A, n)
     asked = NormSpec.read(norm, outputs, matrix.n, A)
     if asked:  # a fault in the norm is no reason to skip one prior after another
         Plan.of("probes", norm=asked).options.norm.on(matrix)
@@ -255,7 +257,8 @@ def validate(
     rng = seeds.generator(seed, "subspaces")
     # Only our own priors need it, and it takes a second to compile.
     projection = functools.cache(lambda: independent_projection(matrix, m, rng, not not_definite))
-    result = Validation(matrix.n, m, k, method.solver.name)
+    about = subjects.DEFAULT_NAME if A is None else subjects.describe(matrix)
+    result = Validation(matrix.n, m, k, method.solver.name, matrix=about)
     with reporting("validating", progress) as report:
         for name, prior in track(named, report):
             own_seed = int(seeds.generator(seed, name).integers(2**63))
