@@ -58,8 +58,8 @@ class LineaxSolver(lx.AbstractLinearSolver[LineaxState]):  # type: ignore[misc]
     ``preconditioner``. For CG or MINRES to be chosen, that must be tagged positive semidefinite.
 
     The solution's ``result`` is successful if the solve is ``ok``. Its ``stats`` hold
-    ``error_bound``, at the level ``confidence`` and over all leaves together, ``guaranteed`` and
-    ``num_steps``.
+    ``error_bound``, at the level ``confidence`` and over all leaves together; ``guaranteed``,
+    which a failed solve is not; and ``num_steps``.
     """
 
     _: dataclasses.KW_ONLY
@@ -108,7 +108,7 @@ class LineaxSolver(lx.AbstractLinearSolver[LineaxState]):  # type: ignore[misc]
         bound = np.inf if own.calibration is None else post.error_bound(own.confidence)
         stats = {
             "error_bound": jnp.asarray(bound, float),
-            "guaranteed": jnp.asarray(post.guaranteed),
+            "guaranteed": jnp.asarray(post.guaranteed & post.ok),
             "num_steps": jnp.asarray(post.steps),
         }
         return _unflatten(post.mean, operator.in_structure()), _result(post), stats

@@ -32,12 +32,12 @@ def history():
     ax.fill_between(steps[::10], low, high, color=BLUE, alpha=0.35, lw=0, label="90% interval")
     ax.semilogy(steps, error, color="black", label="true error")
     ax.semilogy(steps, residual, color=ORANGE, label="residual")
-    for step, text, colour in (
-        (usual, "rtol = 1e-5\nstops here", RED),
-        (stop - 1, "error_rtol = 1e-3\nstops here", BLUE),
+    for step, text, colour, offset in (
+        (usual, "rtol = 1e-5\nstops here", RED, (0, 16)),
+        (stop - 1, "error_rtol = 1e-3\nstops here", BLUE, (-52, -22)),
     ):
         ax.plot(step + 1, error[step], "o", color=colour)
-        where = {"xytext": (0, 22), "textcoords": "offset points", "ha": "center"}
+        where = {"xytext": offset, "textcoords": "offset points", "ha": "center"}
         ax.annotate(text, (step + 1, error[step]), color=colour, **where)
     ax.set(xlabel="step of CG", ylabel="relative size")
     ax.legend(frameon=False, loc="lower left")

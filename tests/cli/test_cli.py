@@ -197,7 +197,7 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_compiled_code():
 @pytest.mark.slow
 def test_validate_writes_a_report_in_which_names_stay_text(tmp_path):
     (tmp_path / "A.mtx").rename("<script>.mtx")
-    record = run("validate <script>.mtx --out report --json")
+    record = run("validate <script>.mtx --priors null_scale,joint_scale,energy --out report --json")
     assert record["passed"] is True
     page = (tmp_path / record["report"]).read_text("utf-8")
     assert "<script>" not in page

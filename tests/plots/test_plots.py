@@ -56,3 +56,16 @@ def test_a_refusal_is_not_reported_as_a_miss():
     assert Trust(0.3, 0.1, 0, 2.0, False, 200).shares == "30% and 10%"
     assert Trust(0.9, 0, 1, 2.0, False, 200).shares == "90% and no interval"
     assert Trust(0, 0, 1, np.inf, False, 200).shares == "it gives no interval"
+
+
+@pytest.mark.parametrize(
+    ("A", "title"),
+    [
+        (None, "the Poisson matrix of a 20×20 grid"),
+        (calsolve.linalg.poisson(6), "a sparse 36×36 matrix with 156 entries"),
+        ({"grid": calsolve.linalg.poisson(6)}, "grid"),
+    ],
+)
+def test_the_title_of_a_report_names_the_matrix(A, title, tmp_path):
+    page = calsolve.write_report(calsolve.compare(A, priors=["radau"]), tmp_path)
+    assert f"<h1>Priors compared on {title}</h1>" in page.read_text("utf-8")

@@ -136,9 +136,12 @@ def test_chains_that_disagree_have_not_converged(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("A", [convection_diffusion(8), poisson(8) - 3 * np.eye(64)])
-def test_energy_is_skipped_with_the_reason(A):
-    result = calsolve.validate(A)
+@pytest.mark.parametrize(
+    ("A", "priors"),
+    [(convection_diffusion(8), None), (poisson(8) - 3 * np.eye(64), ["energy", "spectral"])],
+)
+def test_energy_is_skipped_with_the_reason(A, priors):
+    result = calsolve.validate(A, priors=priors)
     assert result.passed
     assert result.method == "gmres"
     assert "symmetric" in result.skipped["energy"] or "definite" in result.skipped["energy"]
