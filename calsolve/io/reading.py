@@ -26,7 +26,7 @@ from calsolve.io.formats.contents import (
     require_size,
 )
 from calsolve.linalg import checks
-from calsolve.linalg.operators.convert import explicit_entries
+from calsolve.linalg.operators.convert import explicit_entries, least_squares_advice
 from calsolve.linalg.types import Entries
 
 Layout = Literal["dense", "triplets", "symmetric"]
@@ -104,10 +104,11 @@ class Source(NamedTuple):
             name, array = self._select(contents, variables.matrix, columns.as_matrix)
             A = _checked("A", array)
             if A.ndim != 2 or A.shape[0] != A.shape[1]:
-                size, hint = " × ".join(map(str, A.shape)), ""
+                size = " × ".join(map(str, A.shape))
+                hint = least_squares_advice(A.shape)
                 if A.shape[1:] == (3,) and not scipy.sparse.issparse(A):
                     remedy = choice("layout", "triplets")
-                    hint = f" If its lines are row, column and value, give {remedy}."
+                    hint = f" If its lines are row, column and value, give {remedy}.{hint}"
                 raise ValueError(f"{name or 'it'} is {size}, which is not square.{hint}")
         try:
             return A, variables.rhs(contents.arrays) != name

@@ -126,11 +126,18 @@ def is_jax_sparse(A: Any) -> bool:
 
 def require_square(name: str, shape: tuple[int, ...]) -> None:
     """Refuse any shape but (n, n) with n > 0."""
-    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
-        raise ValueError(
-            f"{name} must be a square matrix, but its shape is {tuple(shape)}. "
-            "For least squares, pass the normal equations AᵀA and Aᵀb."
-        )
+    if len(shape) == 2 and shape[0] == shape[1] > 0:
+        return
+    kind = "a square matrix with at least one row" if 0 in shape else "a square matrix"
+    advice = least_squares_advice(shape) if name == Role.SYSTEM.value else ""
+    raise ValueError(f"{name} must be {kind}, but its shape is {tuple(shape)}.{advice}")
+
+
+def least_squares_advice(shape: tuple[int, ...]) -> str:
+    """A sentence to end the refusal of an A that is not square, if least squares could use it."""
+    if len(shape) != 2 or min(shape) < 2:  # a single row or column is more likely a misplaced b
+        return ""
+    return ' For least squares, see "Damped least squares" in docs/recipes.md.'
 
 
 def _convert(A: Any, role: Role, n: int | None, takes_complex: bool) -> Matrix:

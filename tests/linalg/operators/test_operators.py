@@ -1,4 +1,5 @@
 import gc
+import re
 import weakref
 
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from calsolve.linalg import convection_diffusion, poisson
 from calsolve.linalg.operators.compiling import multiply
-from calsolve.linalg.operators.convert import as_system
+from calsolve.linalg.operators.convert import as_system, convert
+from calsolve.linalg.operators.matrix import Role
 from calsolve.linalg.operators.sparse import BucketedRows, Diagonals, sparse_operator
 from calsolve.linalg.roots import inverse_root
-from support import N, close, spd, unsymmetric
+from support import ROOT, N, close, spd, unsymmetric
 
 KINDS = {
     "numpy": np.array,
@@ -110,6 +112,17 @@ def test_inverse_root(kind, rng):
     close(log_det, np.linalg.slogdet(A)[1], 0.1 if kind == "function" else 1e-9)
     with pytest.raises(ValueError, match="positive definite"):
         inverse_root(as_system(KINDS[kind](A - 2 * np.eye(N)), N))
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (2, 3), (0, 0), (0, 3), (3,), (3, 1), (3, 3, 3)])
+@pytest.mark.parametrize("role", [Role.SYSTEM, Role.PRECONDITIONER])
+def test_only_a_rectangular_system_is_sent_to_the_recipe_for_least_squares(shape, role):
+    with pytest.raises(ValueError, match="must be a square matrix") as refusal:
+        convert(np.ones(shape), role)
+    advice = re.search(r'see "(.+)" in (\S+)\.', str(refusal.value))
+    assert bool(advice) == (role is Role.SYSTEM and shape in [(3, 2), (2, 3)])
+    if advice:
+        assert f"## {advice[1]}\n" in (ROOT / advice[2]).read_text("utf-8")
 
 
 @pytest.mark.parametrize(
