@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from calsolve import plots, solve
+from calsolve import compare, plots, solve, write_report
 from calsolve.inference.validation import trust
 from calsolve.inference.validation.sampled import Examination
 from calsolve.inference.validation.trust import Trust
@@ -62,10 +62,10 @@ def test_a_refusal_is_not_reported_as_a_miss():
     ("A", "title"),
     [
         (None, "the Poisson matrix of a 20×20 grid"),
-        (calsolve.linalg.poisson(6), "a sparse 36×36 matrix with 156 entries"),
-        ({"grid": calsolve.linalg.poisson(6)}, "grid"),
+        (poisson(6), "a sparse 36×36 matrix with 156 entries"),
+        ({"grid": poisson(6)}, "grid"),
     ],
 )
 def test_the_title_of_a_report_names_the_matrix(A, title, tmp_path):
-    page = calsolve.write_report(calsolve.compare(A, priors=["radau"]), tmp_path)
+    page = write_report(compare(A, priors=["radau"]), tmp_path)
     assert f"<h1>Priors compared on {title}</h1>" in page.read_text("utf-8")
