@@ -27,8 +27,8 @@ CONTENTS = {
         "getting-started scipy norms systems petsc calibration cheap-bars command-line files"
     ),
     "Modelling": "idea models validation ../notebooks/README",
-    "Evidence": "coverage performance findings claims misprints",
-    "Looking up": "reference architecture internals ../CONTRIBUTING",
+    "Evidence": "coverage performance findings",
+    "Looking up": "reference glossary architecture ../CONTRIBUTING",
 }
 MODULES = {
     "": [name for name in calsolve.__all__ if not inspect.ismodule(getattr(calsolve, name))],

@@ -39,15 +39,24 @@ def test_a_stale_output_is_noticed():
         assert not manual.agrees(shown, shown.replace(old, new))
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+def anchors(page):
+    headings = re.findall("^#{1,3} (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize(("page", "tests"), [("claims", "paper"), ("misprints", "misprints")])
-def test_the_tables_name_real_tests(page, tests):
-    named = set(re.findall(r"`(test_\w+)`", (ROOT / f"docs/{page}.md").read_text("utf-8")))
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), (name, anchor)
+
+
+@pytest.mark.parametrize("tests", ["paper", "misprints"])
+def test_the_tables_name_real_tests(tests):
+    sections = (ROOT / "docs/findings.md").read_text("utf-8").split("\n## ")
+    (section,) = (text for text in sections if f"test_{tests}.py" in text)
+    named = set(re.findall(r"`(test_\w+)`", section))
     source = (ROOT / f"tests/inference/test_{tests}.py").read_text("utf-8")
     assert named
     assert named <= set(re.findall(r"def (test_\w+)", source))
