@@ -1,4 +1,4 @@
-"""The command line. Heavy imports wait inside the commands, so that ``--help`` is quick."""
+"""The commands and their flags. They import heavy libraries late, to keep ``--help`` quick."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 SMALL = 2000
-"""Up to this size of matrix, compiling takes a validation longer than computing does."""
+"""Up to this size of matrix, a validation spends longer compiling than computing."""
 FILES_HELP = (
     "To say what to read from a file, add :variable=NAME, :column=NAME or :layout=dense, triplets "
     "or symmetric to its name, as in system.mat:variable=K."
@@ -26,7 +26,10 @@ FILES_HELP = (
 
 
 class _File(click.Path):
-    """A file to read, with any choice of variable, column or layout. Keywords stay as they are."""
+    """The name of a file to read, which may end in ``:variable=``, ``:column=`` or ``:layout=``.
+
+    A value among ``keywords``, such as "jacobi", is not a file, and is returned as it is.
+    """
 
     def __init__(self, *keywords: str) -> None:
         super().__init__(dir_okay=False)

@@ -39,7 +39,10 @@ def read_matrices(sources: tuple[Source, ...]) -> dict[str, Array]:
 
 
 def _read(source: Source, role: str, A: Array | None) -> Array:
-    """What a file holds for a role. That is the matrix itself only if the user says so."""
+    """The array that a file holds for the option ``role``, such as "x0".
+
+    If that would be A itself, it is refused unless the user said what to read from the file.
+    """
     if role in ("norm", "outputs"):  # for which A itself is a sound choice
         return source.array("M" if role == "norm" else "B")
     if role == "along":
@@ -73,7 +76,7 @@ def _known_solution(n: int, seed: int, nullspace: Dense | None) -> Dense:
 def solve(
     matrix: Source, rhs: Source | None, level: float, out: Path | None, options: dict[str, Any]
 ) -> tuple[str, dict[str, Any], bool]:
-    """The text to print, the JSON record, and whether all went as asked."""
+    """Run ``solve``. Returns the text to print, the JSON record, and whether it succeeded."""
     checks.probability("level", level)
     A, included = matrix.problem()
     options = read_files(A, options)
@@ -123,7 +126,7 @@ def solve(
 def certify(
     matrix: Source, rhs: Source, solution: Source, level: float, options: dict[str, Any]
 ) -> tuple[str, dict[str, Any], bool]:
-    """The same for ``certify``."""
+    """Run ``certify``. Returns the text to print, the JSON record, and whether it succeeded."""
     checks.probability("level", level)
     A, _ = matrix.problem()
     b = _read(rhs, "rhs", A)
@@ -146,7 +149,7 @@ def certify(
         post = calsolve.certify(A, b, x, calibration=probes, seed=seed, **options)
     else:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # the result repeats it
+            warnings.simplefilter("ignore", RuntimeWarning)  # the printed result says the same
             seed = seeds.derived(seed, "certify")
             probes = calsolve.calibrate(A, "probes", seed=seed, **for_probes, **options)
         post = calsolve.certify(A, b, x, calibration=probes)
@@ -237,12 +240,15 @@ def _write(post: calsolve.Posterior, out: Path) -> None:
 def calibrate(
     matrix: Source, out: Path, options: dict[str, Any]
 ) -> tuple[str, dict[str, Any], bool]:
-    """The same for ``calibrate``. A calibration that failed is not written."""
+    """Run ``calibrate``. Returns the text to print, the JSON record, and whether it succeeded.
+
+    A calibration that failed is not written.
+    """
     A, _ = matrix.problem()
     options = read_files(A, options)
     options["calibration"] = priors.resolve(options["calibration"])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # the result repeats it
+        warnings.simplefilter("ignore", RuntimeWarning)  # the printed result says the same
         cal = calsolve.calibrate(A, **options)
     fields = "name", "norm", "k", "method", "steps", "seed", "products", "problem"
     record = {field: getattr(cal, field) for field in fields}

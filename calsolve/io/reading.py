@@ -156,7 +156,11 @@ class Source(NamedTuple):
         default: Callable[[variables.Arrays], str],
         interpret: Callable[[Dense, Header], Array],
     ) -> tuple[str, Array]:
-        """The array meant, and its name. The two functions decide what the user has left open."""
+        """The name of the array that the user means, and that array.
+
+        If the user named no variable, ``default`` picks one. If the user gave no layout for a
+        table, ``interpret`` decides what its columns mean.
+        """
         (arrays, header), variable, layout = contents, self.variable, self.layout
         if layout not in (None, *get_args(Layout)):
             raise ValueError(f"layout={layout!r} is not 'dense', 'triplets' or 'symmetric'.")

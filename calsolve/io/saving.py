@@ -115,7 +115,7 @@ def load(
                 if checksums.FIRST_FORMAT <= version <= FORMAT and not is_verified:
                     raise ValueError("its checksum is missing")
                 tree = whole.drop_nodes("rows", errors="ignore")
-                # Each rank reads only its own rows, so those count only if they are compressed.
+                # No rank reads all of "rows", so only what it expands beyond the file counts.
                 require_expansion(max(tree.nbytes, whole.nbytes - size), size)
                 parts = records.decode(tree, version) if 1 <= version <= FORMAT else None
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:

@@ -138,7 +138,7 @@ def migrate(version: int, record: str, fields: dict[str, Any]) -> dict[str, Any]
 
 
 def _scope_in(record: str, fields: dict[str, Any]) -> Scope:
-    """What formats 1 to 3 kept among a calibration's own fields."""
+    """The calibration's ``Scope``, whose parts formats 1 to 3 kept among its own fields."""
     leeway = 1e-4 if fields["preconditioner"] else None
     return Scope(
         fields["fingerprint"],
@@ -152,14 +152,14 @@ def _scope_in(record: str, fields: dict[str, Any]) -> Scope:
 
 
 def _least_in(law: object) -> Numbers:
-    """The certain lower bound, which formats 1 to 3 left to be read off the law."""
+    """An error bar's ``least``, which formats 1 to 3 did not store apart from its law."""
     if isinstance(law, WeightedChi):
         return norm(law.deviations)
     return law.lower if isinstance(law, Bracket) else 0.0
 
 
 def _spec_in(label: str) -> MethodSpec | None:
-    """The choices that formats 1 and 2 kept only in words, such as "gmres(restart=20)"."""
+    """The ``MethodSpec`` behind a label such as "gmres(restart=20)", for formats 1 and 2."""
     name, restart = re.split(r"\W", label)[0], re.search(r"restart=(\d+)", label)
     options = "jacobi" if "Jacobi" in label else None, "reorthogonalize" in label
     return (

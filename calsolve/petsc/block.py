@@ -52,7 +52,8 @@ class StoppingRule:
         except PETSc.Error as error:  # which wraps whatever a shell in Python raised
             raise error.__cause__ or error from None
         if ksp.handle:
-            require_whole_iterate(ksp, request.stop)  # the block may have changed the guess
+            # The user's code may have set a nonzero initial guess.
+            require_whole_iterate(ksp, request.stop)
 
     @property
     def posterior(self) -> KSPPosterior:

@@ -1,4 +1,8 @@
-"""A calibration whose long vectors are spread over ranks."""
+"""A calibration for PETSc.
+
+Its *long vectors* are its arrays with one entry for each unknown, such as the probes. They are
+spread over the ranks like the rows of A.
+"""
 
 import contextlib
 from dataclasses import dataclass, field
@@ -23,7 +27,7 @@ class RowSource(Protocol):
 
     @property
     def rows(self) -> Partition:
-        """A split of the rows in which they can be had."""
+        """A partition of the rows for which :meth:`arrays` can be called."""
 
     def arrays(self, rows: Partition) -> dict[str, Values]:
         """This rank's share of each array, shaped (j, its rows)."""
@@ -45,7 +49,7 @@ class HeldRows(NamedTuple):
 
 
 class Reading(Protocol):
-    """What a calibration makes of one run of a KSP."""
+    """Follows one run of a KSP for a calibration, and gives the bound on its error."""
 
     gauge: Gauge
 
@@ -87,7 +91,7 @@ class KSPScope(NamedTuple):
 
     @staticmethod
     def of(norm: DistributedNorm) -> "KSPScope":
-        """That of a norm and its system, as they are now."""
+        """The scope that holds just this norm and its system, as they are now."""
         system = norm.system
         is_exact = system.is_nullspace_exact()
         return KSPScope(system.rows.n, len(system.nullspace), is_exact, norm.name, norm.mark)
@@ -119,7 +123,7 @@ class Distributed(Calibration):
     """
 
     stored: ClassVar[tuple[str, ...]]
-    """The fields of its own kind that a file holds."""
+    """The names of the subclass's own fields that are saved in a file."""
     serves_any_iterate: ClassVar[bool] = True
 
     scope: Scope = Scope()  # noqa: RUF009
@@ -137,7 +141,7 @@ class Distributed(Calibration):
 
     @classmethod
     def solve_for(cls, system: DistributedSystem, norm: DistributedNorm, options: Options) -> Found:
-        """Do the solves."""
+        """Solve the systems from which this kind of calibration is learnt."""
         raise NotImplementedError
 
     @staticmethod
@@ -154,7 +158,7 @@ class Distributed(Calibration):
         raise NotImplementedError
 
     def residual_norms(self, system: DistributedSystem) -> Values:
-        """Those of the long vectors with this system's matrix, to compare with ``allowed``."""
+        """The residuals' norms of the long vectors for this system, to compare with ``allowed``."""
         raise NotImplementedError
 
     def objection(self, system: DistributedSystem, norm: DistributedNorm) -> str | None:

@@ -58,12 +58,12 @@ def declares_transpose(owner: PETSc.Mat | PETSc.PC) -> bool:
 
 
 def inner_ksp(schur_complement: PETSc.Mat) -> PETSc.KSP:
-    """The KSP with which it solves."""
+    """The KSP with which a Schur complement does its inner solves."""
     return _part("MatSchurComplementGetKSP", schur_complement)
 
 
 def terms(composite: PETSc.Mat) -> list[PETSc.Mat]:
-    """The matrices of which it is the sum or the product."""
+    """The matrices of which a composite matrix is the sum or the product."""
     count = _ask("MatCompositeGetNumberMat", composite)
     return [_part("MatCompositeGetMat", composite, _INT(i)) for i in range(count)]
 
@@ -118,9 +118,9 @@ class Watcher:
 
 
 _WATCHERS: dict[int, Watcher] = {}
-"""By the number that is the context of the test."""
+"""Each watcher, by the integer that PETSc hands back as the context of our test."""
 _ENDINGS: dict[int, Callable[[], None]] = {}
-"""By the handle of the KSP."""
+"""The function of :func:`at_each_end` for each KSP, by its handle."""
 
 
 def _on_step(ksp: int, steps: int, size: float, reason: Any, key: int) -> int:
@@ -200,5 +200,5 @@ def at_each_end(ksp: PETSc.KSP, function: Callable[[], None]) -> Iterator[None]:
 
 
 def is_watched(ksp: PETSc.KSP) -> bool:
-    """Whether it is inside a block of :func:`watching`."""
+    """Whether the KSP is inside a block of :func:`watching`."""
     return any(watcher.test and watcher.ksp == ksp for watcher in _WATCHERS.values())

@@ -48,9 +48,10 @@ class _Attempt(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class DistributedProbes(Distributed):
-    """Its long vectors are the probes "y", their right-hand sides "z", and two kinds of weights.
+    """Probes for a KSP.
 
-    For outputs, those of the guard follow the others, and ``leak`` is what ``allowance`` gave.
+    The long vectors are the probes "y", their right-hand sides "z", and two kinds of weights. For
+    outputs, those of the guard follow the others, and ``leak`` is what ``allowance`` gave.
     """
 
     name: str = "probes"
@@ -86,7 +87,7 @@ class DistributedProbes(Distributed):
 
     @property
     def _law(self) -> ProbeLaw:
-        """That for the matrix with which the probes were last verified."""
+        """The law of the error, for the matrix with which the probes were last verified."""
         (sizes,) = self._verified.values()
         own, others = np.split(sizes, [self.k])
         guard = ProbeLaw.of(len(others), others, 0.0, None) if len(others) else None
@@ -98,7 +99,7 @@ class DistributedProbes(Distributed):
     def reading(
         self, system: DistributedSystem, stop: Stop, share: float = LOOK_SHARE
     ) -> "_ProbeReading":
-        """``share`` is the answer's share of the risk, if the stop is on the error."""
+        """Follow a run. If it stops on the error, its answer takes this ``share`` of the risk."""
         held = self.source.arrays(system.rows)
         return _ProbeReading(self._law, held, system, stop, share if stop.limits_error else None)
 
@@ -261,7 +262,10 @@ def _attempts(system: DistributedSystem) -> Generator[_Attempt, None, None]:
 
 
 def _transpose_error(system: DistributedSystem, y: Values, weights: Values) -> Values:
-    """As ``adjoint.transpose_error``, for probes in rows."""
+    """For each probe, a row of y, an estimate of the error in the operator's own Aᵀy.
+
+    This is ``adjoint.transpose_error`` for distributed vectors.
+    """
     A, rows = system.A, system.rows
     images = np.array([A.transpose_times(one) for one in y])
     draws = (weights * rows.normal(i, "transpose") for i in range(FORWARD_PRODUCTS))

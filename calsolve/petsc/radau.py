@@ -36,9 +36,10 @@ _UNCERTIFIED = (
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class DistributedRadau(Distributed):
-    """Its long vectors are the certificate's "z" and "y", "Mz", and the "sizes" of A's rows.
+    """The Gauss–Radau bound for a KSP.
 
-    ``bound`` is the serial calibration with the same eigenvalue, which holds no vector.
+    The long vectors are the certificate's "z" and "y", "Mz", and the "sizes" of A's rows. ``bound``
+    is the serial calibration with the same eigenvalue, which holds no vector.
     """
 
     name: str = "radau"
@@ -105,9 +106,9 @@ class DistributedRadau(Distributed):
     @contextlib.contextmanager
     def stopping(ksp: PETSc.KSP) -> Iterator[None]:
         before = NormType.DEFAULT
-        if ksp.getType():  # else the block will set it
+        if ksp.getType():  # a KSP with no type yet gets one inside the user's block
             _require_cg(ksp)
-            # PETSc shows only the norm in force. If that is its default, it must stay one.
+            # PETSc does not say whether the norm in force is its default, which must be restored.
             in_force = ksp.getNormType()
             ksp.setNormType(NormType.DEFAULT)
             if ksp.getNormType() != in_force:
@@ -173,7 +174,8 @@ class _RadauReading:
         gap = 2 * noise * signs * (self._sizes * np.abs(x) + np.abs(b))
         if not (self._last and system.ksp.getIterationNumber()):
             return self._radau.bar_from(found, self._natural(gap))
-        # CG's recurred residual has drifted from the true one, in no relation to those signs.
+        # CG's recurred residual has drifted from the true one. The drift is unrelated to the
+        # estimate of rounding in ``gap``, so the norm of their sum measures both.
         recurred = system.ksp.buildResidual()
         drift = float(self._natural(r - rows_of(recurred) + gap))
         recurred.destroy()

@@ -85,7 +85,7 @@ class Request(NamedTuple):
             yield norm
 
     def calibration(self, norm: DistributedNorm, earlier: Distributed | None = None) -> Distributed:
-        """The user's own; or else an ``earlier`` one of ours if that still serves, or a new one."""
+        """The user's calibration; or else an ``earlier`` one that still serves; or a new one."""
         system, options = norm.system, self.options
         if ready := self.ready:
             if objection := ready.objection(system, norm):

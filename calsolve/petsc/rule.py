@@ -118,7 +118,10 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         )
 
     def _look_for(self, steps: int) -> int:
-        """Some types of KSP count several steps at a time. Then a look that was passed is due."""
+        """The step to report to the stopping rule: a look that was just passed, or else ``steps``.
+
+        Some types of KSP count several steps at a time, and would otherwise skip looks.
+        """
         passed = int(LOOKS[np.searchsorted(LOOKS, steps, side="right") - 1])
         is_new = passed > self._last_steps
         self._last_steps = steps
@@ -139,7 +142,7 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         return bool(bound <= reach and reach > self._stop.error_limit(self._x_size))
 
     def finish(self, b: PETSc.Vec, x: PETSc.Vec) -> KSPPosterior:
-        """The result. If the true residual belies the rule, the KSP is told that it failed."""
+        """The posterior. If it misses the tolerance after all, the KSP is marked as diverged."""
         system = self._norm.system
         if system.has_changed() and self._calibration.objection(system, self._norm):
             raise ValueError("A was changed during the solve, so there is no error bar for it.")
@@ -175,7 +178,7 @@ class KSPRun(contextlib.AbstractContextManager["KSPRun"]):
         return bool(may_meet_error(self._stop, post._bar, size))
 
     def _new_reading(self) -> Reading | None:
-        """That of new probes for the last iterate, if they can be solved."""
+        """A reading of the last iterate by new probes, or ``None`` if they cannot be solved."""
         A = self._norm.system.A
         seed = seeds.derived(self._calibration.seed, "last iterate")
         new = self._request.learnt(self._norm, self._request.options._replace(k=None, seed=seed))

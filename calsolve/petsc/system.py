@@ -117,7 +117,7 @@ class DistributedSystem:
 
     @cached_property
     def transpose_nullspace(self) -> list[Values]:
-        """The same for Aᵀ. It holds the part of b that no x can match."""
+        """An orthonormal basis of the null space of Aᵀ, where b has any part that no x matches."""
         if not self.nullspace or self.A.is_symmetric:
             return self.nullspace
         if len(basis := self._basis(self.A.mat.getTransposeNullSpace())) != len(self.nullspace):

@@ -144,7 +144,7 @@ def _refuse_unused_order(table: Dense, header: Header) -> None:
 
 
 def _unused_index(table: Dense, header: Header) -> str | None:
-    """A doubt, if a line above calls the first column row numbers, but does not name it."""
+    """A reason to doubt the first column, if a line that is no header calls it row numbers."""
     name, first = _lower_names(header)[0], table[:, 0]
     is_marked = name is not None and _INDEX.fullmatch(name)
     if is_marked or min(table.shape) < 2 or not is_index(first) or (np.diff(first) <= 0).any():
@@ -206,7 +206,7 @@ def _doubt(table: Dense, header: Header) -> str | None:
     among_fractions = header.starts_whole and not is_index(np.abs(table[:, 1:]))
     ordered = (
         np.sort(first) if len(first) > 5 or among_fractions else first
-    )  # a few may be a shuffle by chance
+    )  # a few small integers may be a permutation by chance
     is_consecutive = len(first) > 2 and _counts(ordered)
     if is_index(first) and (is_consecutive or (among_fractions and (np.diff(first) > 0).all())):
         return "its first column may be row numbers"

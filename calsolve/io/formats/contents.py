@@ -62,7 +62,7 @@ class Contents(NamedTuple):
 
 
 def choice(argument: str, value: str | int) -> str:
-    """How to give an argument of ``read_matrix`` or ``read_vector``, for a message."""
+    """For a message: how to pass this argument, in Python and on the command line."""
     return f"{argument}={value!r} (on the command line, FILE:{argument}={value})"
 
 

@@ -73,6 +73,6 @@ def _compressed(
 
 
 def _values(lines: Lines, form: Format, count: int, field: str, what: str) -> Dense:
-    """So many values. A complex one is written as two numbers."""
+    """Read ``count`` values. A complex one is written as two numbers."""
     parts = 2 if field == "C" else 1
     return joined(form.read(lines, parts * count, what).reshape(count, parts))

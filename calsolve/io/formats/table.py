@@ -40,7 +40,7 @@ _TELLING_LINES = (
     re.compile(r"\n[^\n.]*+\..*"),  # the line has a point
     re.compile(r"\n[^\n,]*+,.*"),  # the line has a comma
 )
-"""Kinds of line of which a single one can change how a whole table is read."""
+"""Patterns for lines, any one of which can change how the whole table must be read."""
 
 
 def read(text: str) -> Contents:

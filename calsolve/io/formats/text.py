@@ -162,7 +162,7 @@ def parse_regular(
         rows = itertools.chain.from_iterable(lines(block, dtype) for block in blocks(text, start))
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # that there are none
+                warnings.simplefilter("ignore")  # NumPy warns if there are no rows
                 comment = "%" if comments else None
                 table: Dense = np.loadtxt(
                     rows, dtype, comments=comment, delimiter=delimiter, quotechar=quote, ndmin=2
