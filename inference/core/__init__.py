@@ -1,1 +1,1 @@
-"""What both the priors and the solves build on: the plan, the finished solve, and laws of error."""
+"""What both the priors and the solves build on: options, finished solves, and laws of error."""

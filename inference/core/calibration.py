@@ -1,4 +1,4 @@
-"""What every calibration must answer."""
+"""The base class of the calibrations, with the questions that a solve asks of each."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -48,7 +48,7 @@ class Calibration:
     needs_sampler: ClassVar[bool] = False
     """Whether it has no closed form, so that learning it runs NUTS."""
     needs_definite: ClassVar[bool] = False
-    """Whether it is void for an indefinite matrix."""
+    """Whether it needs A to be positive definite."""
     serves_any_iterate: ClassVar[bool] = False
     """Whether it reads the true residual alone, and so holds however x was found."""
     sees_rounding: ClassVar[bool] = False
@@ -77,12 +77,12 @@ class Calibration:
 
     @property
     def fingerprint(self) -> Fingerprint | None:
-        """That of its matrix, if it is tied to one."""
+        """The fingerprint of its matrix, if it is tied to one."""
         return self.scope.matrix
 
     @property
     def preconditioner(self) -> Fingerprint | None:
-        """That of its preconditioner, if it is tied to one."""
+        """The fingerprint of its preconditioner, if it is tied to one."""
         return self.scope.preconditioner
 
     @property
@@ -148,7 +148,7 @@ class Calibration:
     # Serving a solve
 
     def require_matrix(self, matrix: Matrix) -> Mask:
-        """Refuse a matrix that is outside its scope. A traced one gets a traced verdict."""
+        """Refuse a matrix outside its scope. For a traced one, return whether it is inside."""
         same = self.scope.has_matrix(matrix)
         if not (refuted(same) or self.scope.is_hashed(matrix)):
             same = same & self.tolerates(matrix)
@@ -196,7 +196,7 @@ class Calibration:
 
     @property
     def remark(self) -> str | None:
-        """What its guarantee does and does not say."""
+        """A caveat on its guarantee, which a printed posterior shows after the notes."""
         return None
 
     def quantity(self, solved: Solved, bar: ErrorBar) -> "Distribution":
@@ -219,7 +219,7 @@ class Calibration:
         raise ValueError(f"This calibration is calsolve's own {self.name!r}, and takes no model.")
 
     def require_whole(self) -> None:
-        """Refuse a loaded calibration that cannot serve a solve without more code."""
+        """Refuse a loaded calibration that still lacks one of the user's functions."""
         _ = self.norm_spec.matrix
 
     def with_norm(self, norm: NormSpec) -> Self:

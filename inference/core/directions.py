@@ -93,7 +93,8 @@ def learn_directions(solved: Solved, probes: Values, examples: Values) -> Learnt
     A = method.matrix
     truth = A.project(xp.hstack([xp.asarray(examples).T, seeds.normal(0, "noise", (A.n, NOISE))]))
     errors = truth - method.run(A.times(truth), None, steps).x
-    if method.fixed or steps < FURTHER_STEPS:  # the solve's own method would add nothing or little
+    # More steps of the solve's own method would show too little of the error.
+    if method.fixed or steps < FURTHER_STEPS:
         method = method.finisher(FURTHER_STEPS)
     first = method.run(r, None, max(steps, FURTHER_STEPS))
     second = method.run(first.residual, None, max(steps, FURTHER_STEPS))

@@ -106,7 +106,7 @@ class Ending(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """All that the verdict on a solve rests on.
+    """All that the status, the guarantee and the notes of a solve are decided from.
 
     Attributes:
         stop: What was asked for.

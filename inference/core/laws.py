@@ -173,7 +173,7 @@ class LogStudent(Law):
 
     @property
     def rms(self) -> Values:
-        """That of the log-normal with this width. The log-Student's own is always infinite."""
+        """The root mean square of a log-normal of this width. The log-Student's is infinite."""
         with np.errstate(over="ignore"):
             return self.median * xp.exp(self.width**2)
 

@@ -27,7 +27,7 @@ Prior: TypeAlias = Callable[["Experiment"], Any]
 FeatureFunction: TypeAlias = Callable[[Any, Any], ArrayLike]
 """A function from a system's A and b to some numbers that bear on its error."""
 _NAMED = ("outputs", "error_tol", "error_rtol", "rtol", "atol", "callback")
-"""Keywords of ``solve`` that no record here holds."""
+"""Keywords of ``solve`` that are no field of ``Options`` or ``MethodSpec``."""
 _FROM_SCIPY = {"M": "preconditioner", "maxiter": "steps", "tol": "rtol"}
 Public = TypeVar("Public", bound=Callable[..., object])
 Solutions: TypeAlias = Union[ArrayLike, Callable[[Array], ArrayLike], "Distribution"]

@@ -31,11 +31,11 @@ class Scope(NamedTuple):
 
     @staticmethod
     def of(matrix: Matrix, witness: Witness | None = None) -> "Scope":
-        """This matrix, with any preconditioner."""
+        """The scope that serves this one matrix, with any preconditioner."""
         return Scope(matrix.fingerprint, matrix.nullspace, witness)
 
     def has_matrix(self, matrix: Matrix) -> Mask:
-        """Whether A is the matrix. Another size or null space is refused at once."""
+        """Whether the scope serves this matrix. Another size or null space raises an error."""
         if self.matrix is None:
             return True
         if (size := len(self.matrix.product)) != matrix.n:
@@ -57,7 +57,7 @@ class Scope(NamedTuple):
         return bool(self.matrix and self.matrix.digest and matrix.digest)
 
     def has_preconditioner(self, M: Matrix | None) -> Mask:
-        """Whether M will do. ``None`` stands for no preconditioner."""
+        """Whether the scope serves this preconditioner. ``None`` stands for having none."""
         if self.leeway is None:
             return True
         if M is None or self.preconditioner is None:

@@ -40,7 +40,7 @@ class Solved:
 
     @property
     def norm(self) -> Norm:
-        """That norm, for this matrix."""
+        """The norm of the error, bound to this solve's matrix."""
         return self.norm_spec.on(self.method.matrix)
 
     @property
@@ -184,7 +184,7 @@ class Solved:
 def _call_features(function: FeatureFunction, A: object, b: Values) -> Values:
     try:
         values = function(A, b.copy())
-    except TypeError as error:  # of which JAX's errors about tracers are a kind
+    except TypeError as error:  # JAX's errors about tracers are TypeErrors
         if not is_traced(A, b):
             raise
         raise TypeError(

@@ -25,7 +25,7 @@ PREDICTIVE_VALUES = 2**22
 """The most numbers kept in ``posterior_predictive``. Beyond it, draws are thinned."""
 
 DRAWN_VALUES = 2**28
-"""The same for the numbers that are drawn only for the statistics of their vectors."""
+"""The most numbers that are drawn only to give statistics of their vectors, and are not kept."""
 
 
 def observations(model: Model, args: Sequence[Any]) -> Sites:

@@ -122,7 +122,10 @@ class Kernel:
             return np.asarray(self._search(arrays, origin, self._scalars, bounds))
 
         def draws_from(start: Values) -> Any:
-            """The first, long steps of a warm-up can land in noise, which a chain never leaves."""
+            """One chain's draws. It is run again if it strayed to where its density is noise.
+
+            The first, long steps of a warm-up can land there, and a chain never leaves.
+            """
             end, kept = chain(start)
             for _ in range(RESTARTS):
                 if noisy(np.asarray(end.point)) and not noisy(start):

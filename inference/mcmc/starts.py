@@ -158,7 +158,7 @@ def _arrived(pilots: list[Pilot], noisy: Callable[[Values], bool]) -> list[Pilot
 
 
 def _rivals(pilot: Pilot, best: Pilot) -> bool:
-    """Whether a pilot's mode may have weight, allowing for one that is wider along every axis."""
+    """Whether a pilot's mode may hold much mass beside the best, even if lower but wider."""
     return bool(pilot.potential <= best.potential + 10 + 3 * len(pilot.point))
 
 

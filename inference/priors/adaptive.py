@@ -25,7 +25,10 @@ DRIFT = 1e-4
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Adaptive(FromMatrix):
-    """It learns nothing, and so serves any matrix. Its interval is the same at every level."""
+    """Meurant, Papež and Tichý's estimate of CG's error, with one interval for all levels.
+
+    It learns nothing, and so serves any matrix.
+    """
 
     name: str = "adaptive"
     norm_spec: NormSpec = ENERGY

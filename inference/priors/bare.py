@@ -20,7 +20,7 @@ def _refuse(*_: object, **__: object) -> NoReturn:
 
 
 class NoLaw(Law):
-    """Answers each question about the error with the reason that there is no answer."""
+    """Stands in for the law of a solve with no error bar. Any use of it raises an error."""
 
     quantile = draw = _refuse
     rms = property(_refuse)
@@ -28,7 +28,7 @@ class NoLaw(Law):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Bare(FromMatrix):
-    """It learns nothing and assumes nothing, so the method runs just as it does with probes."""
+    """The calibration that gives no error bar. The method runs just as it does with probes."""
 
     name: str = "none"
     accepts: ClassVar[tuple[str, ...]] = ()

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class EffectiveDof(FromExamples):
-    """``dof`` is the posterior median of ν."""
+    """A scaled χ² law for ‖e‖², with ν degrees of freedom. ``dof`` is ν's posterior median."""
 
     name: str = "effective_dof"
     accepts: ClassVar[tuple[str, ...]] = ("k", "solutions", "alpha", "beta", "scale_prior")

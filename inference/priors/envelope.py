@@ -11,7 +11,7 @@ from calsolve.linalg.tracing import xp
 from calsolve.linalg.vectors import Mask, Values
 
 OUTSIDE = 1e-5
-"""How often a member of the family would be taken for a stranger, if its features were normal."""
+"""How often a member of the family is taken to be outside it, if its features are normal."""
 OUTSIDE_FAMILY = (
     "this solve is not like those that the calibration learnt from, as its features show. Add "
     "systems like it to the examples, or use calibration='probes'."
@@ -24,7 +24,7 @@ def features_of(solved: Solved) -> Values:
 
 
 class Envelope(NamedTuple):
-    """``reach`` is the largest leverage that a member of the family may have."""
+    """The region that the examples' features span. ``reach`` is the largest leverage in it."""
 
     fit: conjugate.LinearPosterior
     reach: float

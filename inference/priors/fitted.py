@@ -34,11 +34,11 @@ def name_of(model: Prior) -> str:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fitted(FromFeatures):
-    """``samples`` holds the posterior draws of the latent sites that all solves share.
+    """A calibration by the user's own model.
 
-    ``shape`` holds the sizes of its data and their names, and ``checksum`` the model's density on
-    made-up data of that shape. By those a saved calibration knows its model, which it does not
-    hold.
+    ``samples`` holds the posterior draws of the latent sites that all solves share. ``shape`` holds
+    the sizes of its data and their names, and ``checksum`` the model's density on made-up data of
+    that shape. By those a saved calibration knows its model, which it does not hold.
     """
 
     name: str = "model"
@@ -51,7 +51,7 @@ class Fitted(FromFeatures):
     shape: list[Any]
     checksum: float
     features: Values | None
-    """Those of the examples, if the model's predictions depend on what a solve shows."""
+    """The examples' features, if the model's predictions depend on what a solve shows."""
 
     @classmethod
     def learn_from(cls, examples: Examples, options: Options) -> Self:
@@ -150,7 +150,7 @@ class Fitted(FromFeatures):
             )
             return ErrorBar(Draws(sizes), valid=valid, problem=problem)
         explained = xp.stack([one.is_explained for one in found]).reshape(shape)
-        # With nothing of its own to adapt, the model would give every such solve one interval.
+        # A model with no latent site for each solve would give all unlike solves one interval.
         adapts = not self.scope.is_family and self._predictor.forecast.dimension > 0
         valid = valid & (explained | adapts)
         if refuted(explained):
@@ -158,7 +158,7 @@ class Fitted(FromFeatures):
             return ErrorBar(Draws(sizes), valid=valid, problem=f"{verdict}: {_UNEXPLAINED}")
         inside = self.features is None or Envelope.of(self.features).holds(features_of(solved))
         problem = f"The model is extrapolating: {OUTSIDE_FAMILY}"
-        if self.scope.is_family:  # a family says what belongs, as default solutions do not
+        if self.scope.is_family:  # the user has said which systems belong, so refuse others
             valid, problem = valid & inside, f"No error bar: {OUTSIDE_FAMILY}"
         return ErrorBar(Draws(sizes), valid=valid, problem=problem if refuted(inside) else None)
 

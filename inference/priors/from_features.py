@@ -19,7 +19,10 @@ LEAST_SIZE = 1e-3
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FromFeatures(FromExamples):
-    """``feature_function`` is the user's ``features``, which gives ``user_features`` numbers."""
+    """A calibration that predicts the error from a solve's features.
+
+    ``feature_function`` is the user's ``features``, which gives ``user_features`` numbers.
+    """
 
     other_norms: ClassVar[tuple[str, ...]] = NORMS
     default_k: ClassVar[int] = 30

@@ -69,7 +69,7 @@ class JointScale(FromMatrix):
         return solved.joined_bars([self._error_bar(part) for part in solved.by_length()])
 
     def _error_bar(self, solved: Solved) -> ErrorBar:
-        """That of columns which took equally many steps."""
+        """The error bar for columns that took equally many steps."""
         # In an orthonormal basis V, ‖δ‖ = ‖x̃ − x₀‖, so no basis is needed.
         step = solved.correction
         # A column that stopped early is solved, and the law is not used for it.

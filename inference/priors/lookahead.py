@@ -73,7 +73,7 @@ class _Gaussian(Spread):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Lookahead(FromMatrix):
-    """``k`` is the paper's d."""
+    """The error is a normal mixture of CG's next ``k`` steps. The paper calls that number d."""
 
     name: str = "lookahead"
     norm_spec: NormSpec = ENERGY

@@ -76,7 +76,7 @@ class Plan(NamedTuple):
 
     @property
     def name(self) -> str:
-        """That of the calibration, or of the user's model."""
+        """The name of the calibration, or of the user's model."""
         return name_of(self.options.model) if self.options.model else (self.ready or self.kind).name
 
     @property

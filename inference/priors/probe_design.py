@@ -35,7 +35,10 @@ def tolerance(k: int) -> float:
 
 
 def stopping_tolerance(k: int, confidence: float) -> float:
-    """The same, lowered so that all residuals take at most half of the least likely reading."""
+    """:func:`tolerance`, lowered for a solve that stops on its probes.
+
+    Together, their residuals may take at most half of the least reading that the proof allows for.
+    """
     return min(tolerance(k), ProbeLaw(k).least_reading(confidence) / (2 * np.sqrt(k)))
 
 
@@ -50,7 +53,7 @@ def fewest(confidence: float) -> int:
 
 
 def accuracy_for_outputs(gain: float, limit: float) -> Accuracy:
-    """That for a B which lengthens a typical vector by ``gain``.
+    """How accurately to solve the probes of a B that lengthens a typical vector by ``gain``.
 
     No ρ is small beside ‖Be‖ for every e, since Be can vanish. So ρ is made tiny, about 1e-6 of the
     gain and never above 1e-3 of it, and the interval is widened by a bound on ‖ρ‖‖e‖.

@@ -116,5 +116,5 @@ class ProbeLaw:
 
 
 def guard_confidence(confidence: float) -> float:
-    """That which the guard must give, since it has only a share of the risk."""
+    """The confidence that the guard's probes must give, as they get only a share of the risk."""
     return 1 - Widened.SHARE * (1 - confidence)

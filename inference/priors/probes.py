@@ -72,11 +72,12 @@ def default_budget(n: int) -> int:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Probes(FromMatrix):
-    """``vectors`` holds the yᵢᴴ, one per row, and ``residual_norms`` their true residuals.
+    """The default calibration: solutions yᵢ of Aᴴy = z, for random right-hand sides z.
 
-    ``rounding`` has two rows, which weigh the entries of x and of b by how far rounding in
-    b − Ax moves a reading. ``examples`` holds typical solutions, one per row, or is ``None``.
-    For outputs, ``guard`` holds Euclidean probes. ``leak`` is what ``allowance`` gave.
+    ``vectors`` holds the yᵢᴴ, one per row, and ``residual_norms`` their true residuals.
+    ``rounding`` has two rows, which weigh the entries of x and of b by how far rounding in b − Ax
+    moves a reading. ``examples`` holds typical solutions, one per row, or is ``None``. For outputs,
+    ``guard`` holds Euclidean probes. ``leak`` is what ``allowance`` gave.
     """
 
     name: str = "probes"
@@ -180,7 +181,7 @@ class Probes(FromMatrix):
             alpha=self.alpha,
             beta=self.beta,
             point=self.point,
-            scale_prior=None if self.problem else self.scale_prior,  # NUTS would be wasted
+            scale_prior=None if self.problem else self.scale_prior,  # failed probes need no NUTS
             sampler=self.sampler,
             seed=self.seed,
         )
@@ -209,7 +210,7 @@ class Probes(FromMatrix):
         return xp.einsum("kn,n...->k...", xp.asarray(self._readers(residual)), residual)
 
     def error_bar(self, solved: Solved, share: float | None = None) -> ErrorBar:
-        """After a stop on probes, ``share`` is the iterate's share of the risk."""
+        """The bar from the readings. After a stop on probes, it takes ``share`` of the risk."""
         A, run = solved.method.matrix, solved.run
         reader = Reader(lambda r: norm(self.observe(r)), A.times, norm, A.n, solved.noise)
         size, floor = reader.read(self.rounding, solved.b, run.x, run.residual)
@@ -242,7 +243,10 @@ class Probes(FromMatrix):
 
 
 def guard_options(options: Options, parts: int = 1) -> Options:
-    """Those of the Euclidean probes beside the probes for outputs. A complex one has two parts."""
+    """The options of the guard: the Euclidean probes that accompany those for outputs.
+
+    ``parts`` is the number of readings that one probe gives, which is 2 if it is complex.
+    """
     return Options(
         k=GUARD_K // parts,
         seed=seeds.derived(options.seed, "guard"),

@@ -80,7 +80,10 @@ class QuantityError(NamedTuple):
         return QuantityError(features, log_sizes, mean, scale, np.concatenate(values))
 
     def _is_familiar(self, value: Values) -> Mask:
-        """Whether g(x̃) points the examples' way. Features are norms, and cannot tell b from −b."""
+        """Whether g(x̃) points in a direction like those of the examples.
+
+        The features cannot show this, since they are norms, and are the same for b and −b.
+        """
         units = _positive(norm(self.values))
         rows = _unit(self.values / units)
         held_out = (rows * _unit(rows.sum(axis=0) - rows)).sum(axis=1)
@@ -89,7 +92,7 @@ class QuantityError(NamedTuple):
         return xp.asarray(cosine >= (np.cos(limit) if limit < np.pi else -np.inf))
 
     def law(self, value: Values, features: Values, bar: ErrorBar) -> "Distribution":
-        """The law of g(x*), given g(x̃). For a stranger, it is too wide to say anything."""
+        """The law of g(x*), given g(x̃). Outside the family, it is too wide to say anything."""
         from calsolve.models.distributions import Student
 
         if value.shape[-1] != len(self.mean):

@@ -39,9 +39,10 @@ LEEWAY = 1e-10
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Radau(FromMatrix):
-    """``lambda_min`` is μ, a lower bound on the eigenvalues of MA, wrong with chance ``risk``.
+    """The Gauss–Radau bound on CG's error.
 
-    The error in this calibration's norm is at most ``stretch`` times that in the A-norm.
+    ``lambda_min`` is μ, a lower bound on the eigenvalues of MA, wrong with chance ``risk``. The
+    error in this calibration's norm is at most ``stretch`` times that in the A-norm.
     """
 
     name: str = "radau"
@@ -102,9 +103,10 @@ class Radau(FromMatrix):
 
     @classmethod
     def of(cls, options: Options, mu: Numbers, least: Numbers, solves: int, scope: Scope) -> Self:
-        """From bounds on the eigenvalues of MA and of A, for which so many solves were needed.
+        """The calibration for lower bounds ``mu`` and ``least`` on the eigenvalues of MA and A.
 
-        For the energy norm ``least`` is 1. A bound of 0 says that its solve failed.
+        ``solves`` is the number of random solves that certified them. For the energy norm ``least``
+        is 1. A bound of 0 says that its solve failed.
         """
         problem = (
             "No error bar: CG could not solve the system that certifies the least eigenvalue. A "
@@ -159,7 +161,8 @@ class Radau(FromMatrix):
         change = norm(matrix.fingerprint.product - self.fingerprint.product)
         if self.scope.preconditioner is None:
             return change <= self.lambda_min / 100 * norm(fixed_vector(matrix.n, 1))
-        # λ(A) is unknown, so the witness has to decide. Files before format 3 hold none.
+        # With a preconditioner, μ says nothing of how far A may change, so the witness decides.
+        # Files before format 3 hold no witness, and a certificate from one allows no change.
         return True if self.scope.witness or not self.risk else change == 0
 
     def attach_monitor(self, method: Method) -> Method:
@@ -175,7 +178,7 @@ class Radau(FromMatrix):
         drift, rounding = constant((run.residual - run.findings.residual, rounding))
         if M is None:
             return self.bar_from(run.findings, norm(drift) + norm(rounding))
-        # The drift has no relation to those signs, so one product with M measures both.
+        # The drift is unrelated to the signs in ``rounding``, so one product measures both.
         gap = drift + rounding
         return self.bar_from(run.findings, 2**0.5 * energy_norm(gap, M.times(gap)))
 
@@ -219,7 +222,10 @@ def _positive_or_one(bound: Numbers) -> Numbers:
 
 
 def _witness(matrix: Matrix, M: Matrix) -> Witness:
-    """M applied to Au. Applied to u itself, its largest eigenvalue could hide all the others."""
+    """The product of M with Au, for a fixed u, by which a change in M will show.
+
+    In M's product with u itself, its largest eigenvalue could hide all the others.
+    """
     Au = constant(matrix.fingerprint.product)[:, None]
     image = constant(M.times(Au))
     return Witness(Au, image, xp.full((1, 1), 1e8) / norm(image))

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Regression(FromFeatures):
-    """``features`` holds those of the examples, one row each."""
+    """A Bayesian linear regression of log ‖e‖. ``features`` has one row for each example."""
 
     name: str = "regression"
     assumption: ClassVar[str] = "the system is drawn like those that it learnt from"

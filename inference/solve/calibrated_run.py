@@ -85,7 +85,7 @@ def run_then_learn(method: Method, system: System, stop: Stop, plan: Plan) -> Ca
             applies = calibration.require_solve(alike, part.cap)
         part = calibration.add_features(part, plan.options.A)
         bar = calibration.error_bar(part)
-        if calibration.problem and len(parts) > 1:  # which leaves no column an error bar
+        if calibration.problem and len(parts) > 1:  # then no column gets an error bar
             return CalibratedRun(
                 solved, calibration, ErrorBar(Draws(np.ones((1, solved.b.shape[1]))))
             )

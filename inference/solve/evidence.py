@@ -28,7 +28,10 @@ _SETTLED = (
 
 
 class CalibratedRun(NamedTuple):
-    """A finished run with its calibration's own error bar. The last two are as in ``Evidence``."""
+    """A finished run, with the error bar that its calibration gives before any checks.
+
+    ``is_independent`` and ``remarks`` are as in ``Evidence``.
+    """
 
     solved: Solved
     calibration: Calibration

@@ -215,7 +215,8 @@ class Posterior(Intervals):
         )
         return tree
 
-    # These two belong to the layer above, which knows of figures and files. They are found by name.
+    # ``plot`` and ``save`` need the top layer, which this one may not import, so they look it up by
+    # name when they are called.
 
     def plot(self, level: float = 0.9, *, truth: ArrayLike | None = None) -> "Figure":
         """Plot the error interval against the step, and the true error if ``truth`` is x*.

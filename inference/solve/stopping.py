@@ -30,8 +30,9 @@ from calsolve.linalg.vectors import EPS, Mask, Values
 def probes_by_cost(method: Method, system: System, options: Options) -> Probes:
     """Probes to stop on: few if each needs products of its own, and the usual number otherwise.
 
-    Few need a smaller error and more accurate solves. So they are kept for exact products, and for
-    a solve that is not traced and can turn to more.
+    With few probes the bound is loose, so the solve must reach a smaller error, and the probes must
+    be more accurate. So few are used only if products are exact, and only outside ``jit``, where
+    more can be solved for if need be.
     """
     matrix, M = method.matrix.original, method.preconditioner
     share_products = all(x.original.entries is not None for x in (matrix, M) if x)

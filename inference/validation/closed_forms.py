@@ -115,7 +115,7 @@ def check_closed_form(
 
 
 def check_ours(plan: Plan, method: Method, projection: Projection, k: int, seed: int) -> Verdict:
-    """The same for a built-in prior. One that takes α and β is tried with positive ones too."""
+    """Check a built-in prior's closed form exactly, also with α, β > 0 if it takes those."""
     kind = plan.kind
     if kind is Probes:
         if method.matrix.adjoint is None:
@@ -172,7 +172,10 @@ def _has_improper_prior(model: Prior, data: Experiment) -> bool:
 
 
 def _worst(name: str, found: dict[str, ExactCheck]) -> Exact:
-    """The first failure of this row, which says where else it fails; or its narrowest pass."""
+    """One row for all experiments: its first failure, or if none, its narrowest pass.
+
+    A failure also names the other experiments in which the row fails.
+    """
     rows = {where: row for where, check in found.items() for row in check.rows if row.name == name}
     failed = [where for where, row in rows.items() if not row.passed]
     if not failed:

@@ -82,7 +82,7 @@ def independent_projection(
     """A projection that cannot depend on b, with orthonormal V, and W = V or AV.
 
     Half of V is a Krylov basis from a random start. The rest is random, because on a Krylov basis
-    P1 and P2 differ in one direction only, and a mix-up of the two would pass unin_span.
+    P1 and P2 differ in one direction only, and a mix-up of the two would pass unseen.
     """
     krylov = krylov_basis(matrix, rng.standard_normal(matrix.n), max(m // 2, 1))
     V = np.linalg.qr(np.hstack([krylov, rng.standard_normal((matrix.n, m))])[:, :m])[0]

@@ -130,7 +130,7 @@ def _given_shared(
 def _marginal(
     law: SubspaceNormal | SubspaceStudent, G: Values, at: Values, least: Values
 ) -> tuple[Array, Array]:
-    """The log density and distribution function of each gᵀe. Its scale is at ``least`` that."""
+    """The log density and distribution function of each gᵀe, with a scale of ``least`` or more."""
     space = law.covariance
     noise = jnp.zeros((len(G), *(space.batch_shape or (1,)), space.shape[1]))
     along = np.broadcast_to(G[:, None], (*noise.shape[:2], G.shape[1]))

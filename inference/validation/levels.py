@@ -63,7 +63,7 @@ def _ends(post: Posterior) -> Values:
 
 
 def _agreement(name: str, levels: Values) -> Agreement:
-    """``levels`` are those that an independent account gives the ``_ends``."""
+    """The row that compares ``LEVELS`` with ``levels``, found independently for the ``_ends``."""
     gap = float(np.abs(levels - LEVELS).max())
     inside = levels[0, np.isclose(LEVELS, 0.95)] - levels[0, np.isclose(LEVELS, 0.05)]
     return Agreement(name, gap, RESOLUTION, float(inside[0]))
@@ -168,11 +168,11 @@ def against_quadrature(
         else:
             yield (_agreement(f"s at its {point}", model.levels(post, _ends(post), s)))
 
-    if name == "energy":  # it runs the code of "null_scale" for this
+    if name == "energy":  # its ``scale_prior`` runs the same code as that of "null_scale"
         return
     heavy = HalfCauchy(3.0)
     post = tiny.solve(scale_prior=heavy, sampler={"target_accept": 0.98, **(sampler or {})})
-    if post.status.ok:  # or NUTS did not converge, which the user would be told
+    if post.status.ok:  # otherwise NUTS did not converge, and the user would be told so
         sizes = np.array([post.error_bound(x) for x in (np.arange(POINTS) + 0.5) / POINTS])
         levels = _Quadrature(tiny, scale_prior=heavy).levels(post, sizes)
         yield (Check("another prior on s", levels, SAMPLED_SIZE))

@@ -134,7 +134,7 @@ def _held_out(
 def _reweighted(
     choice: Plan, tree: xr.DataTree, fold: Fold, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """The same for a prior that needs NUTS, from the one fit behind its score."""
+    """How held-out intervals fare for a prior that needs NUTS, by reweighting its one fit."""
     cost = FromExamples.observe(fold.others(choice.kind.default_k, rng), Options())["products"]
     with np.errstate(over="ignore"):
         sizes = np.exp(np.asarray(tree["observed_data"]["log_error"]))
@@ -152,7 +152,7 @@ def _row(sizes: Values, ends: Values, kind: str, products: int) -> dict[str, Any
 def _again(
     example: Example, calibration: str | Prior | Calibration, norm: NormSpec, seed: int
 ) -> Posterior:
-    """The example's solve, by the public function."""
+    """The example's solve repeated through ``solve``, with this calibration."""
     solved = example.solved
     method = solved.method
     return solve(

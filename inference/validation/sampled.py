@@ -68,7 +68,8 @@ class Examination:
     def verdict(self, simulate: bool = True) -> Verdict:
         """NUTS against the closed form, or else simulation-based calibration; then a real solve.
 
-        The false alarms of the checks are yet to be shared.
+        The caller must still divide the false-alarm rate among the checks, by
+        ``share_false_alarm``.
         """
         model, kind = self.model, self.plan.kind
         k = max(self.k, getattr(kind, "least_k", 1)) if self.plan.learns_from_examples else 1

@@ -19,7 +19,11 @@ Draw = Callable[[Generator, float], Values]
 
 
 class Scenario(NamedTuple):
-    """``proper`` says that s is what an inverse-gamma prior on the scale speaks of."""
+    """Solves that meet a calibration's assumptions.
+
+    ``proper`` says that the s of ``draw`` is the calibration's own scale, so that a trial may draw
+    it from a proper inverse-gamma prior.
+    """
 
     draw: Draw
     proper: bool

@@ -85,7 +85,10 @@ def _spaced(values: Floats, last: float, count: int) -> list[int]:
 
 
 def _of_small(matrix: Matrix) -> tuple[Floats, Floats]:
-    """Seven of the half that is nearest to zero, where the error lingers, and the far ends."""
+    """Directions for a small A: seven from the half of its spectrum nearest zero, and its ends.
+
+    The error lingers in that half.
+    """
     if matrix.asymmetry:
         _, values, transposed = np.linalg.svd(matrix.original.times(np.eye(matrix.n)))
         values = values[: matrix.rank][::-1]
@@ -98,7 +101,10 @@ def _of_small(matrix: Matrix) -> tuple[Floats, Floats]:
 
 
 def _of_large(matrix: Matrix, values: Floats, vectors: Floats) -> tuple[Floats, Floats]:
-    """Some of these lowest eigenpairs, the largest, and three between if A can be factorised."""
+    """Directions for a large A: some of these lowest eigenpairs, and the largest.
+
+    If A can be factorised, three from between them are added.
+    """
     A = linalg.LinearOperator((matrix.n,) * 2, matrix.times, dtype=float)
     start = fixed_vector(matrix.n, 2)
     chosen = _spaced(values, len(values), 8 if matrix.entries is None else 5)
@@ -121,7 +127,11 @@ def _of_large(matrix: Matrix, values: Floats, vectors: Floats) -> tuple[Floats, 
 
 
 def _singular_of_large(matrix: Matrix) -> tuple[Floats, Floats]:
-    """From the eigenpairs ±σ, (u, ±v)/√2 of [[0, A], [Aᵀ, 0]], which is as well conditioned."""
+    """Singular values σ and right singular vectors v of a large A.
+
+    They come from the eigenpairs ±σ, (u, ±v)/√2 of [[0, A], [Aᵀ, 0]], which is as well conditioned
+    as A.
+    """
     A = scipy.sparse.csr_array(matrix.original.require_entries(f"For a large unsymmetric A, {WHO}"))
     joined = as_system(scipy.sparse.block_array([[None, A], [A.T, None]], format="csr"))
     zeros = 2 * (matrix.n - matrix.rank)

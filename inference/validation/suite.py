@@ -215,8 +215,8 @@ def validate(
     the intervals hold under CG or GMRES on this matrix (``trust`` and ``recommended``).
 
     A closed form is first checked exactly against its model's density, for several k, with x0 zero
-    and not, on this matrix and a tiny one. If it is right, NUTS is a second witness. The paper's
-    three priors also get its χ² and F tests.
+    and not, on this matrix and a tiny one. If it is right, it is also compared with the draws of
+    NUTS. The paper's three priors also get its χ² and F tests.
 
     The closed form of a model of your own is its ``closed_form`` attribute: a function of the data
     that is a NumPyro guide, or that returns a dict of posterior distributions by site. A model with

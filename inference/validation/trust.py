@@ -16,7 +16,7 @@ from calsolve.linalg.vectors import Values, divide, norm
 
 SOLVES = 200
 CALIBRATIONS, FEW = 40, 4
-"""How many calibrations share the solves: few if each needs a sampler, or if the work runs out."""
+"""How many calibrations share the solves: FEW if each needs NUTS, or if the work runs out."""
 ENOUGH = 0.8
 """The least coverage of 90% intervals that counts as holding."""
 
