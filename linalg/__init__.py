@@ -10,7 +10,7 @@ from calsolve.linalg.operators.sharding import shard
 from calsolve.linalg.projection import Projection
 from calsolve.linalg.systems import biharmonic, convection_diffusion, heating, poisson, random_spd
 
-if jax_is_loaded():  # otherwise the package does this when it is
+if jax_is_loaded():  # otherwise ``calsolve`` does this as soon as JAX is imported
     jax.config.update("jax_enable_x64", True)
 
 __all__ = [

@@ -125,7 +125,7 @@ def vectors(name: str, value: object, n: int) -> Values:
 
 
 def system_vectors(name: str, value: object, n: int) -> Values:
-    """The same for a system that may be complex."""
+    """``value`` as a float64 or complex128 array of shape (n,) or (n, j)."""
     array = finite_array(name, value)
     if array.ndim not in (1, 2) or array.shape[0] != n or array.size == 0:
         hint = " Transpose it." if array.ndim == 2 and array.shape[1] == n else ""
@@ -233,7 +233,10 @@ def roundoff(values: Any) -> float:
 
 
 def _of_type(dtype: Any) -> float:
-    """By name, since NumPy, pandas and torch each have types of their own."""
+    """The relative spacing of a type of float, found by its name.
+
+    NumPy, pandas and torch each have types of their own.
+    """
     dtype = getattr(dtype, "numpy_dtype", dtype)
     name = str(getattr(dtype, "name", dtype)).lower()
     return next((spacing for word, spacing in _ROUNDOFFS.items() if word in name), EPS)

@@ -1,4 +1,4 @@
-"""The one place that tells concrete values from traced ones.
+"""Telling concrete values from traced ones, and computing with either.
 
 Inside ``jit``, ``vmap`` or ``grad``, values are abstract: they need ``jax.numpy``, and cannot be
 checked. Elsewhere NumPy is better, since each eager JAX operation would compile. Other code is
@@ -47,7 +47,7 @@ def is_traced(*trees: object) -> bool:
 class _Either:
     """NumPy's functions, each of which hands over to ``jax.numpy`` if an argument is traced."""
 
-    if TYPE_CHECKING:  # those that return something other than one array
+    if TYPE_CHECKING:  # declare the functions that return several arrays
 
         def frexp(self, x: Values) -> tuple[Values, Values]: ...
         def broadcast_arrays(self, *arrays: Numbers) -> Sequence[Values]: ...

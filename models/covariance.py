@@ -197,7 +197,7 @@ class _Basis(NamedTuple):
 
     @staticmethod
     def of(Y: Values) -> "_Basis | None":
-        """That of Y, or ``None`` if its columns are known to be dependent."""
+        """The basis of Y's columns, or ``None`` if they are known to be dependent."""
         if Y.shape[1] > len(Y):
             return None
         if confirmed(is_orthonormal(Y)):

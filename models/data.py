@@ -130,7 +130,7 @@ class Experiment(Node):
         return tuple(self._built if self._parts is None else self._parts.made)
 
     def _with(self, names: tuple[str, ...]) -> Self:
-        """The same with these parts as plain leaves, so that equal shapes share compiled code."""
+        """A copy with these parts built, so that data of equal shapes share compiled code."""
         return self.replace(_parts=None, _built={name: self._part(name) for name in names})
 
     def __repr__(self) -> str:

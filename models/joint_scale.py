@@ -74,7 +74,10 @@ def joint_scale(
 
 
 def of_experiment(data: Experiment, scale_prior: Distribution) -> None:
-    """The same in an orthonormal basis, with a scale per solve. The error is only predicted."""
+    """The model on an experiment, in an orthonormal basis and with a scale for each solve.
+
+    The error is only predicted.
+    """
     with numpyro.plate("solve", data.count):
         s = numpyro.sample("s", scale_prior)
         inside = Normal(jnp.zeros(data.m), jnp.sqrt(s)[:, None]).to_event(1)

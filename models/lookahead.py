@@ -61,7 +61,7 @@ def lookahead(prior: KrylovPrior, observed: Values | None) -> None:
 
 
 def of_experiment(data: Experiment) -> None:
-    """The same, given the steps taken. Nothing is learnt, and the error is only predicted."""
+    """The model on an experiment, given the steps taken. It only predicts the error."""
     with numpyro.plate("solve", data.count):
         noise = numpyro.sample("noise", Normal().expand(data.next_steps.shape[1:2]).to_event(1))
         if data.log_error is None:

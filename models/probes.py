@@ -21,7 +21,7 @@ def probes(observed: Values, scale_prior: Distribution) -> None:
 
 
 def of_experiment(data: Experiment, scale_prior: Distribution) -> None:
-    """The same with a scale per solve. The error is only predicted."""
+    """The model on an experiment, with a scale for each solve. It only predicts the error."""
     with numpyro.plate("solve", data.count):
         s = numpyro.sample("s", scale_prior)
         reading = Normal(jnp.zeros(data.readings.shape[1]), jnp.sqrt(s)[:, None])

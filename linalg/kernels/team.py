@@ -5,7 +5,8 @@ claims its own share. The leader does the first and then any that is still uncla
 that has lost its core holds nobody up. Sums are added share by share, so the result does not
 depend on who did the work.
 
-The helpers live for one solve. There is no pool for a fork to lose or two solves to fight over.
+The helpers live for one solve. So there is no pool that a fork could break, or that two solves
+would share.
 """
 
 import ctypes
@@ -29,7 +30,7 @@ RECORD = 16 + MAX_SUMS * LANES
 ROUND, FRAME, SHARES, YIELD = range(4)
 CLAIMED, DONE, START, STOP, SUMS = 0, 1, 2, 3, 4
 OVER = -1
-"""The round that sends the helpers home."""
+"""The number of the round that tells the helpers to exit."""
 PATIENCE = 2000
 """The spins after which a waiting thread offers its core to others."""
 
@@ -77,7 +78,7 @@ class Team:
             self._helpers.append(helper)
 
     def _help(self, serve: Callable[[int, int], None], share: int) -> None:
-        serve(self.address, share)  # as a method, this keeps the board alive
+        serve(self.address, share)  # the thread holds ``self``, so the board outlives it
 
     def __exit__(self, *_: object) -> None:
         self._board[0, ROUND], self.lead = OVER, _closed

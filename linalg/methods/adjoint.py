@@ -232,7 +232,7 @@ def _as_function(solver: object) -> Callable[[Values], Values]:
 
 
 def _solve_traced(matrix: Matrix, z: Values, accuracy: Accuracy, budget: int) -> Adjoint:
-    """The same inside ``jit``, ``vmap`` or ``grad``, by GMRES. It is differentiated implicitly."""
+    """Solve Aᴴy = z inside ``jit``, ``vmap`` or ``grad``, by GMRES, with implicit derivatives."""
     At = matrix.require_adjoint("'probes'", "use a calibration such as 'log_scale'")
 
     def solve(op: Operator, _: object, rhs: Array) -> tuple[Values, Values]:

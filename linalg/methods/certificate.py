@@ -30,7 +30,7 @@ AIM = 0.1
 
 
 class Certificate(NamedTuple):
-    """The bound, which is 0 if the solve failed.
+    """A lower bound on the least eigenvalue, which is 0 if the solve failed.
 
     A matrix that passes the ``witness`` has eigenvalues within 10% of these, but for a like chance.
     """
@@ -86,7 +86,10 @@ def of_product(
 def least_eigenvalue(
     A: Operator, M: Operator | None, z: Values, risk: float, budget: int
 ) -> tuple[float, Values]:
-    """That bound for bare operators, or 0 if the solve failed; and the solution of Ay = z."""
+    """A lower bound on the least eigenvalue of MA, and the solution of Ay = z.
+
+    The bound is 0 if the solve failed, and is wrong with chance ``risk`` at most.
+    """
     t = threshold(risk, z)
     result = run(CG(A, M, monitor=_Coefficients(budget)), z, None, Stop(budget, atol=AIM * t))
     scalars, recurred = result.findings
@@ -95,7 +98,10 @@ def least_eigenvalue(
 
 
 def of_matrix(matrix: Matrix, M: Matrix, z: Values, risk: float, budget: int) -> Certificate:
-    """The same for A itself, by a preconditioned solve: λ|vᵀy| ≥ |vᵀz| − ‖z − Ay‖."""
+    """A bound on the least eigenvalue λ of A itself, by a solve that M preconditions.
+
+    For its eigenvector v, λ|vᵀy| ≥ |vᵀz| − ‖z − Ay‖.
+    """
     t = threshold(risk, z)
     result = run(CG(matrix.operator, M.operator), z, None, Stop(budget, atol=AIM * t))
     least = from_solution(t, result.residual_norm, result.x_norm)
@@ -104,7 +110,7 @@ def of_matrix(matrix: Matrix, M: Matrix, z: Values, risk: float, budget: int) ->
 
 
 def from_solution(t: float, residual_norm: Numbers, y_norm: Values) -> float:
-    """That bound, or 0 if the residual is not below the threshold t."""
+    """The bound of :func:`of_matrix`, or 0 if the residual is not below the threshold t."""
     return float(divide(t - residual_norm, y_norm, residual_norm < t))
 
 

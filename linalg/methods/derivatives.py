@@ -116,11 +116,12 @@ def _implicit(
         wanted = jnp.where(done, rhs, 0.0)  # a zero column costs no steps
         stop = Stop(max(10 * matrix.n, 1000), rtol=1e-12)
         result = run(own, wanted, None, stop)
-        if matrix.may_be_uneven and not transposed:  # a tangent grows with its row, a cotangent not
+        # A penalty row makes its entry of a tangent huge, but not that of a cotangent.
+        if matrix.may_be_uneven and not transposed:
             rows = Matrix(own.A, precision=matrix.precision)
             result = refine(rows, own, wanted, result, stop).run
         failed = (lost & rhs.any(axis=0)) | ~_has_converged(result, 1e-6)
-        return jnp.where(failed, jnp.nan, result.x)  # no number is better than a wrong one
+        return jnp.where(failed, jnp.nan, result.x)  # NaN is better than a wrong derivative
 
     def tangent_solve(_: object, rhs: Array) -> Array:
         backward = functools.partial(solve, True) if At else None

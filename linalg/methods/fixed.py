@@ -36,7 +36,7 @@ class FixedSubspaces(Solver):
         return cls(projection.matrix.operator, projection.correction, m=projection.m)
 
     def iterate(self, space: Space, r: Vector, stop: Stop) -> Progress:
-        """The step is taken even for r = 0, since the map is linear and has a derivative there."""
+        """Take the one step, even for r = 0, since the map has a derivative there too."""
         x, steps = space.zeros(), 1 * (stop.steps > 0)
         space.precondition(x, r)
         space.assign(x, steps * space.values(x))

@@ -69,7 +69,7 @@ class GMRES(Solver):
     accepts: ClassVar[tuple[str, ...]] = ("preconditioner", "restart")
     is_projection: ClassVar[bool] = True
     minimises_residual: ClassVar[bool] = True
-    """If not, the residual is made orthogonal to the basis, as FOM does."""
+    """Whether it minimises the residual. FOM makes it orthogonal to the basis instead."""
 
     size: int = static(default=1)
 

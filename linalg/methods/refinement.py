@@ -1,4 +1,4 @@
-"""Judging a finished run row by row, and going on where a few large rows fooled its norms.
+"""Judging a finished run row by row, and going on if a few large rows hid the others.
 
 A penalty of 1e30 in one row makes ‖b‖ and ‖r‖ speak of that row alone. Once the row is solved, the
 method is run again on the residual of the others.
@@ -22,12 +22,15 @@ SLACK = 64
 
 
 def _is_small(matrix: Matrix, result: Run) -> Values:
-    """Small backward error alone is no proof of a solution: a singular matrix gives it too."""
+    """Whether the residual is small beside b.
+
+    A small backward error alone is no proof of a solution: a singular matrix gives that too.
+    """
     return result.residual_norm <= max(1e-6, 1e3 * matrix.precision) * result.b_norm
 
 
 def _looks_solved(matrix: Matrix, result: Run) -> Values:
-    """The test by norms."""
+    """Whether each column is at rounding level by its norms alone, which may hide small rows."""
     tiny = result.residual_norm <= 32 * matrix.precision * result.b_norm
     return tiny | _is_small(matrix, result) & (result.flag >= Flag.SOLVED)
 

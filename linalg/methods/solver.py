@@ -218,7 +218,7 @@ class Solver(Node):
 
 
 class Iteration(NamedTuple):
-    """The one loop. It keeps track of the columns that have finished, and feeds the monitor."""
+    """The loop that runs a method's steps. It tracks finished columns, and feeds the monitor."""
 
     solver: Solver
     space: Space
@@ -257,7 +257,11 @@ class Iteration(NamedTuple):
         return end
 
     def beyond(self, end: Progress) -> tuple["Iteration", Progress]:
-        """The way to go on past the end of a run, with no tolerance and an iterate from zero."""
+        """The iteration and state with which a monitor takes further steps after a run's end.
+
+        They have no tolerance, and their iterate starts at zero, so it holds only what those steps
+        add.
+        """
         stop = Stop(self.stop.steps, floor=self.stop.floor)
         flag = where(end.flag == Flag.TOLERANCE, Flag.RUNNING, end.flag)
         state = end.state._replace(x=self.space.zeros())

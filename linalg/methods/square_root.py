@@ -51,7 +51,8 @@ class RootRule(NamedTuple):
         step = special.ellipkm1(least / most) / (2 * half)
         sn, cn, *_ = special.ellipj(step * (np.arange(half) + 0.5), 1 - least / most)
         lower = least * (sn / cn) ** 2
-        shifts = np.r_[lower, least * most / lower[::-1]]  # cn itself would lose the upper half
+        # The upper half comes by symmetry, since cn is too near 0 there to be accurate.
+        shifts = np.r_[lower, least * most / lower[::-1]]
         return RootRule(shifts, 2 * step / np.pi * np.sqrt((shifts + least) * (shifts / most + 1)))
 
     def inverse_root(self, solve: Callable[[float, float], Values], accuracy: float) -> Values:

@@ -5,8 +5,8 @@ Step j lowers ‖e‖²_A by Δⱼ = γⱼ rⱼᵀMrⱼ, so after step k the sum
 understated what followed it, is at most a share τ of it.
 
 That rule is fooled when the error stalls, as it does on a medium with stiff inclusions. The
-residual often stays large there, so we add a guard: the error that is left is never taken to be a
-smaller share of the progress made than the residual is of the first one, or of b.
+residual often stays large there, so we add a safeguard: the error that is left is never taken to be
+a smaller share of the progress made than the residual is of the first one, or of b.
 """
 
 from typing import ClassVar, NamedTuple
@@ -31,7 +31,8 @@ class Estimate(NamedTuple):
     """An estimate of the A-norm of A⁻¹r for CG's own, recurred r, whose norm is ``residual_norm``.
 
     ``upper`` holds unless the error stalls, and is ∞ if no estimate was accepted. ``ahead`` is the
-    sum of the steps that CG looked ahead. No file holds it, nor one before format 3 the norm of r.
+    sum of the steps that CG looked ahead. It is not saved, and files before format 3 also lack
+    ``residual_norm``.
     """
 
     upper: Values

@@ -29,7 +29,7 @@ def _last_look(p: Vector, Ap: Vector, r: Vector) -> Sums:
 
 
 class GaussRadau(Monitor):
-    """Its record is the quadrature's weight g, and the bound √(gρ) on the error's A-norm."""
+    """Bounds the A-norm of CG's error by √(gρ). Its record is the weight g, and that bound."""
 
     mu: Numbers
 
@@ -40,7 +40,7 @@ class GaussRadau(Monitor):
     def update(
         self, space: Space, record: tuple[Scalar, Scalar], state: CGState, moved: Scalar
     ) -> tuple[Scalar, Scalar]:
-        # g ≤ γ says that a Ritz value has passed μ. The 0 that marks this is never left.
+        # g ≤ γ says that a Ritz value has passed μ. Then g is set to 0, and stays 0.
         rest = record[0] - state.length
         g = ratio(rest, MARGIN * self.mu * rest + state.growth, (rest > 0) & (state.growth >= 0))
         bound = where(g > 0, sqrt(g) * sqrt(state.rho), np.inf)
@@ -50,7 +50,7 @@ class GaussRadau(Monitor):
         return record[1]
 
     def finish(self, iteration: Iteration, end: Progress) -> Progress:
-        """For any p, |pᴴr| = |pᴴAe| is at most ‖p‖_A ‖e‖_A, and at most ‖Ap‖ ‖e‖."""
+        """Add lower bounds on the error: for any p, |pᴴr| is at most ‖p‖_A ‖e‖_A and ‖Ap‖ ‖e‖."""
         space, s = iteration.space, end.state
         along, curvature = space.product(s.Ap, s.p, _last_look, s.p, s.Ap, s.r)
         sizes = sqrt(curvature), space.scalar(norm(space.values(s.Ap)))

@@ -54,7 +54,7 @@ def fixed_vector(n: int, which: int) -> Floats:
 
 
 def digest_of_entries(entries: Entries) -> str:
-    """That of the arrays of the matrix in canonical CSR form, however it is stored."""
+    """The hash of a matrix's arrays in canonical CSR form, however it is stored."""
     values = "<c16" if is_complex(entries) else "<f8"
     if not isinstance(entries, np.ndarray):
         types = zip(

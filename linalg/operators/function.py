@@ -22,7 +22,7 @@ from calsolve.linalg.vectors import EPS, Values
 
 
 class Steps:
-    """The steps of a function. Two programs are equal if they take the same steps."""
+    """The operations of a traced function. Two are equal if they do the same operations."""
 
     def __init__(self, source: Callable[[Array], Array], jaxpr: Jaxpr, inputs: list[Var]) -> None:
         self.source, self.jaxpr = source, jaxpr
@@ -73,7 +73,7 @@ class Function(Operator):
     def of(function: Callable[[Array], Array], n: int) -> "Function":
         try:
             closed = _trace(function, n, np.float64)
-        except jax.errors.JAXTypeError:  # it needs values, of whatever type
+        except jax.errors.JAXTypeError:  # it cannot be traced in any precision
             raise
         except (TypeError, ValueError):  # how the derivatives of a float32 model refuse float64
             closed = _trace(function, n, np.float32)

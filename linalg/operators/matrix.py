@@ -164,7 +164,7 @@ class Matrix:
         return self._counted(self.operator, x)
 
     def adjoint_times(self, x: Values) -> Values:
-        """The same for Aᴴ, which must exist."""
+        """Aᴴx, for x shaped (n,) or (n, j). The adjoint must exist."""
         return self._counted(self.adjoint or self.operator.T, x)
 
     def _counted(self, op: Operator, x: Values) -> Values:

@@ -51,7 +51,8 @@ class MatrixFree(Matrix):
     def _additivity(self) -> tuple[float, bool]:
         """How far A(u − v) is from Au − Av in the worst row, and whether A passes for linear."""
         u, v = fixed_vector(self.n, 1), fixed_vector(self.n, 2)
-        # A turn exposes a function that drops imaginary parts. B is given each part by itself.
+        # A factor of i exposes a function that drops imaginary parts. The B of outputs needs none,
+        # since it is given the real and imaginary parts separately.
         turn = 1j if self.is_complex and self.role is not Role.OUTPUTS else 1
         Au, Av = self._product, self.times(v)
         defect = np.abs(Au - turn * Av - self.times(u - turn * v))
@@ -95,7 +96,8 @@ class MatrixFree(Matrix):
         products = np.abs(self._product) + np.abs(rest)
         with np.errstate(all="ignore"):
             defect = np.abs(self.times(x) / scale - expected) - UNDERFLOW / scale
-            defect[np.isinf(4 * scale * (self.row_sizes + products))] = 0  # it has to overflow
+            # These rows overflow in any case.
+            defect[np.isinf(4 * scale * (self.row_sizes + products))] = 0
         if not np.isfinite(defect).all():
             return 1.0
         if self._worst_row(defect, products) > self.precision:
@@ -161,9 +163,10 @@ class HostPreconditioner(OnHost):
 
     @cached_property
     def asymmetry(self) -> str | None:
-        """One product knows an unchanged preconditioner again, and a second settles a clear case.
+        """Evidence that the preconditioner is not symmetric, or ``None``, in few products.
 
-        The test by rows is for what lies between.
+        One product recognises a preconditioner that has passed before, and a second settles a clear
+        case. The test by rows is for what lies between.
         """
         key = digest(np.asarray(self._product))
         if key not in _symmetric:

@@ -54,11 +54,11 @@ class Rectangular(Matrix):
 
 
 class RectangularOperator(Rectangular, MatrixFree):
-    """Such a matrix that is known only by its products."""
+    """A matrix B of outputs that is known only by its products."""
 
 
 class OutputFunction(RectangularOperator):
-    """Such a matrix as a JAX function, which is traced on real vectors."""
+    """A matrix B of outputs that is given as a JAX function, and is traced on real vectors."""
 
     def __init__(self, function: VectorFunction, n: int | None) -> None:
         super().__init__(_in_jax(function, n), role=Role.OUTPUTS)

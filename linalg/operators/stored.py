@@ -89,7 +89,7 @@ class Stored(Operator, Concrete):
 
     @property
     def T(self) -> Operator:
-        """On the host it has entries too. JAX transposes its own copy, and so needs no second."""
+        """The transpose, which has entries on the host too. JAX transposes the copy that it has."""
         return _TransposedEntries(self)
 
     def to_dense(self) -> Values:
@@ -126,7 +126,7 @@ class Stored(Operator, Concrete):
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Operator]) -> Self:
-        """What JAX rebuilds has its copy alone."""
+        """An operator that holds only JAX's copy, and not the entries on the host."""
         stored = cls(None)
         (vars(stored)["in_jax"],) = children
         return stored

@@ -46,7 +46,7 @@ def in_entries(name: str, entries: Entries, mirror: Mirror, roundoff: float) -> 
     if (damped := np.abs(diagonal.imag) > 4 * roundoff * np.abs(diagonal)).any():
         i = damped.argmax()  # near a resonance, even a weak damping decides the solution
         return f"{name}[{i}, {i}] = {diagonal[i]:.12g} is not real"
-    # In 16 bits that power would be 1 to 4%, and would hand a real drift term to CG.
+    # For 16-bit floats the power 2/3 would allow 1 to 4%, and CG would get a convection term.
     allowed = roundoff ** (2 / 3) if roundoff < 1e-6 else roundoff
     if mirror.gap <= allowed * np.abs(diagonal).min():  # no row is smaller than that
         return None

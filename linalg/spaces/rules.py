@@ -45,7 +45,8 @@ class _Expression(_Opaque):
     def __add__(self, other: object) -> "_Expression":
         self._use(other)
         self._unused.add(id(result := _Expression(self._unused)))
-        self.__dict__.setdefault("_results", []).append(result)  # which keeps its identity unique
+        # Kept alive, so that its id is not reused.
+        self.__dict__.setdefault("_results", []).append(result)
         return result
 
     def __mul__(self, other: object) -> "_Expression":
