@@ -24,7 +24,8 @@ toc_object_entries_show_parents = "hide"
 
 CONTENTS = {
     "Solving": (
-        "getting-started scipy norms systems petsc calibration cheap-bars command-line files"
+        "getting-started scipy norms systems recipes petsc calibration cheap-bars "
+        "command-line files"
     ),
     "Modelling": "idea models validation ../notebooks/README",
     "Evidence": "coverage performance findings",
