@@ -10,7 +10,6 @@ import calsolve
 from calsolve import calibrate, certify, solve
 from calsolve.linalg import convection_diffusion, heating, poisson
 from calsolve.linalg.methods.binding import METHODS
-from calsolve.linalg.methods.stop import LOOKS
 from support import close, covers, follows
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -112,12 +111,9 @@ def test_error_tol_is_met_and_wastes_few_steps(A, method, rng):
     errors = np.array([np.linalg.norm(truth - post.mean) for post in posts])
     assert all(post.status == "converged" and post.error_bound() <= 1e-4 for post in posts)
     assert scipy.stats.binom.cdf((errors <= 1e-4).sum(), 200, 0.95) > 1e-4
-    last = posts[-1]
-    look_before = int(LOOKS[last.steps > LOOKS].max())
-    earlier = solve(
-        A, b, method=method, error_tol=1e-4, steps=look_before, calibration=last.calibration
-    )
-    assert earlier.error_bound() > 0.99e-4
+    seen = []
+    last = solve(A, b, method=method, error_tol=1e-4, callback=seen.append)
+    assert seen[-2].error_bound > 1e-4
     assert last.guaranteed
 
 
