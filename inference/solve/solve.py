@@ -146,15 +146,20 @@ def certify(
     nullspace: ArrayLike | None = None,
     norm: NormLike | None = None,
     outputs: MatrixLike | None = None,
+    preconditioner: PreconditionerLike | None = None,
 ) -> Posterior:
     """Put an error bar on an approximate solution ``x`` from any solver, by probes.
 
     Args:
-        calibration: Probes from :func:`calibrate`, which takes ``k``, a preconditioner or your
-            own ``probe_solver``. ``x`` must have been computed without them.
+        calibration: Probes from :func:`calibrate`, which takes ``k`` or your own
+            ``probe_solver``. ``x`` must have been computed without them.
         seed: The seed for eight new probes, if there is no calibration. They are independent
             of those that ``solve`` and ``calibrate`` draw from the same seed.
         nullspace, norm, outputs: As for :func:`solve`.
+        preconditioner: For the solves of new probes.
+
+    Returns:
+        A :class:`Posterior`. It takes no step, so if all is well its status is "truncated".
 
     >>> low, high = certify([[1, 0], [0, 1]], [1.0, 0.0], [1.0, 0.5]).error_interval(0.999)
     >>> low < 0.5 < high
@@ -176,6 +181,7 @@ def certify(
         nullspace=nullspace,
         norm=norm,
         outputs=outputs,
+        preconditioner=preconditioner,
     )
 
 

@@ -101,6 +101,14 @@ def test_earlier_formats_open(file):
         close(post.error_bound(), float(expected[file.stem]))
 
 
+def test_a_stopped_solve_of_format_4_opens():
+    """It was saved with the preconditioner "amg". Never make it again."""
+    post = load(SAVED / "stopped" / "format4.nc")
+    assert post.guaranteed
+    close(post.error_bound(), 1.2766004640729582)
+    assert np.isfinite(post.sample(1)).all()
+
+
 @pytest.mark.parametrize("name", RECORDS)
 def test_the_schema_stores_every_field_but_code(name):
     kind, fields = RECORDS[name]

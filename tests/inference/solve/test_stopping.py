@@ -219,6 +219,12 @@ def test_looks_are_counted_on_from_an_earlier_segment():
     assert not own.all()
 
 
+def test_certify_takes_a_preconditioner_for_its_new_probes():
+    plain, helped = (calsolve.certify(A, b, 0.9 * x, preconditioner=M) for M in (None, "ilu"))
+    assert helped.products.calibration < plain.products.calibration / 3
+    assert helped.error_bound() == pytest.approx(plain.error_bound(), rel=0.05)
+
+
 def test_a_stopped_posterior_is_saved_whole(tmp_path):
     post = solve(A, np.c_[b, np.ones(n)], error_tol=1e-4, outputs=np.eye(n)[:3])
     post.save(tmp_path / "post.nc")
