@@ -43,7 +43,7 @@ MODULES = {
         "ScalePosterior",
     ],
     "alignment": ["angle_cdf", "confining_scale"],
-    **{name: getattr(calsolve, name).__all__ for name in ("plots", "linalg", "models")},
+    **{name: getattr(calsolve, name).__all__ for name in ("scipy", "plots", "linalg", "models")},
 }
 OPAQUE = ("Calibration", "Family", "Status")
 """Classes whose members are internal."""

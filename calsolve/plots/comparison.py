@@ -126,7 +126,7 @@ def _sweep(table: pd.DataFrame, directions: pd.DataFrame | None) -> Figure:
         ax, *others = axes.flat[i * stride :]
         for prior, line in part.reset_index().groupby("prior", sort=False):
             ax.plot(line["steps"], 100 * line["coverage"], **styles[prior])
-        _frame_coverage(ax, r"coverage of $\|e\|$ (%)")
+        _frame_coverage(ax, "coverage of the error's norm (%)")
         ax.set_xlabel("steps")
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5]))
         ax.set_title(str(name), parse_math=False)
