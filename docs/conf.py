@@ -17,6 +17,9 @@ html_show_copyright = html_copy_source = False
 html_show_search_summary = False  # it fetches pages, which a site opened from disk may not do
 html_math_renderer = "mathml"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
+nb_merge_streams = True
 nb_execution_mode = "off"  # the tests run the notebooks
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar, napoleon_use_param, add_module_names = True, False, False
