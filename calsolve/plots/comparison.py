@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from calsolve.inference.validation.comparison import Comparison, is_sweep, setting
 from calsolve.inference.validation.trust import ENOUGH
-from calsolve.plots.style import BLUE, GREY, PALETTE, RED, panels
+from calsolve.plots.style import GREY, PALETTE, RED, panels
 
 Styles = dict[str, dict[str, Any]]
 """The colour and the marker of each prior."""
@@ -143,16 +143,19 @@ def _sweep(table: pd.DataFrame, directions: pd.DataFrame | None) -> Figure:
 def _draw_table(table: pd.DataFrame, score: Axes, coverage: Axes, width: Axes) -> None:
     rows = np.arange(len(table))
     for row, (_, prior) in enumerate(table.iterrows()):
-        colour = BLUE if prior["coverage"] >= ENOUGH else RED
+        colour = "black" if prior["coverage"] >= ENOUGH else RED
         coverage.plot(100 * prior["coverage"], row, "o", color=colour)
         width.plot(prior["width"], row, "o", color=colour)
         if np.isfinite(prior["elpd_diff"]):
-            score.errorbar(prior["elpd_diff"], row, xerr=prior["dse"], fmt="o", color=colour)
+            face = "white" if prior["warning"] else colour
+            style: dict[str, Any] = {"color": colour, "mfc": face, "ms": 4, "capsize": 5}
+            score.errorbar(prior["elpd_diff"], row, xerr=prior["dse"], fmt="o", **style)
         else:
             score.text(0, row, "no score", color=GREY, va="center")
     largest = np.nanmax([10, *(table["elpd_diff"] + table["dse"]).replace(np.inf, np.nan)])
     score.set_xscale("symlog", linthresh=10)
-    score.set(title="Score: 0 is best", xlabel="elpd behind the best, ± its error")
+    hollow = "\nhollow if unreliable" if table["warning"].any() else ""
+    score.set(title="Score: 0 is best", xlabel=f"elpd behind the best, ± its error{hollow}")
     score.set_xlim(-2, 2 * largest)
     coverage.axvline(90, color="black", lw=1, ls="--")
     coverage.set(
@@ -165,9 +168,12 @@ def _draw_table(table: pd.DataFrame, score: Axes, coverage: Axes, width: Axes) -
     width.set_xticks(ticks, map(str, ticks))
     width.set_xlim(0.9, 1.3 * np.nanmax([4, *table["width"].replace(np.inf, np.nan)]))
     width.minorticks_off()
+    is_mixed = table["norm"].nunique() > 1
+    names = [
+        f"{name} ({norm} norm)" if is_mixed and norm != "euclidean" else name
+        for name, norm in table["norm"].items()
+    ]
     for ax in (score, coverage, width):
-        ax.set_yticks(
-            rows, list(table.index) if ax is score else [""] * len(rows), parse_math=False
-        )
+        ax.set_yticks(rows, names if ax is score else [""] * len(rows), parse_math=False)
         ax.set_ylim(len(rows) - 0.5, -0.5)
         ax.grid(axis="y", color="0.9")

@@ -73,8 +73,10 @@ def diagnose(
     return f"The claim is wrong at {where}, though it may be right nearer its centre.", profile
 
 
-def _entry_to_blame(evaluate: Callable[[Sites], Densities], draws: Sites) -> tuple[str, int] | None:
-    """The last site along which the difference varies, and its worst entry.
+def _entry_to_blame(
+    evaluate: Callable[[Sites], Densities], draws: Sites
+) -> tuple[str, int, int] | None:
+    """The last site along which the difference varies, its worst entry, and how many are wrong.
 
     The laws of any later sites are then right, so the difference is this site's own fault.
     """
@@ -87,12 +89,12 @@ def _entry_to_blame(evaluate: Callable[[Sites], Densities], draws: Sites) -> tup
         change = np.ptp(found.difference.reshape(-1, 3), axis=1)
         excess = np.nan_to_num(change / found.tolerance.reshape(-1, 3).sum(axis=1), posinf=0)
         if excess.max() > 1:
-            return name, int(excess.argmax())
+            return name, int(excess.argmax()), int(np.sum(excess > 1))
     return None
 
 
 def _wrong_law(
-    evaluate: Callable[[Sites], Densities], draws: Sites, name: str, entry: int
+    evaluate: Callable[[Sites], Densities], draws: Sites, name: str, entry: int, count: int
 ) -> tuple[str, Profile]:
     first, second = ({site: x[i] for site, x in draws.items()} for i in (0, 1))
     label = entry_label(name, entry, first[name].shape)
@@ -105,6 +107,8 @@ def _wrong_law(
         f"The claim for {label} is wrong: from {values[0]:.3g} to {values[-1]:.3g}, the difference "
         f"of the log densities varies by {change:.2g}."
     ]
+    if count > 1:
+        sentences.append(f"That is the worst of at least {count} wrong entries of {name}.")
 
     given = {site: first[site] for site in list(draws)[: list(draws).index(name)]}
     limit = 10 * float(found.tolerance[np.isfinite(found.tolerance)].max(initial=0))

@@ -4,13 +4,13 @@ import scipy.sparse
 
 from calsolve.linalg import poisson
 from calsolve.linalg.operators.matrix import Matrix
-from calsolve.linalg.types import MatrixLike
+from calsolve.linalg.types import Entries
 
 SIDE = 20
 DEFAULT_NAME = f"the Poisson matrix of a {SIDE}×{SIDE} grid"
 
 
-def default_matrix() -> MatrixLike:
+def default_matrix() -> Entries:
     """The matrix for a user who gives none."""
     return poisson(SIDE)
 

@@ -101,6 +101,8 @@ class Validation:
         )
         right += f" A correct implementation fails at most 1 time in {1 / self.false_alarm:,.0f}."
         use = f"Use {self.recommended}." if self.recommended else "Use none of these; try probes."
+        if not self.trust:
+            use = "That was not measured. It needs a prior whose checks passed."
         for answer in trust.ANSWERS:
             held = [
                 f"{name} ({one.shares})" if one.grade > 1 else name

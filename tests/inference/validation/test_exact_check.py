@@ -285,3 +285,13 @@ def test_a_model_with_only_discrete_sites_needs_no_sampler():
 def test_a_law_for_numbers_takes_the_entries_to_be_independent():
     true = dist.MultivariateNormal(np.zeros(2), np.eye(2) / 2 + 0.5)
     assert "entries of x to be independent" in faults(exactly(standard(true), {"x": st.norm()}))
+
+
+@pytest.mark.parametrize(("slips", "count"), [([0, 0, 0.1], None), ([0.1, 0.2, 0.3], 3)])
+def test_it_says_how_many_entries_are_wrong(slips, count):
+    def model():
+        numpyro.sample("w", dist.Normal(jnp.zeros(3), 1))
+
+    said = faults(exactly(model, {"w": st.norm(np.array(slips), 1)}))
+    assert "claim for w[2] is wrong" in said
+    assert re.findall(r"at least (\d) wrong entries", said) == ([str(count)] if count else [])
