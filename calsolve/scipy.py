@@ -176,10 +176,12 @@ def gmres(
     per_iteration = 1 if is_legacy else size
     steps = per_iteration * _count("maxiter", maxiter, 10 * problem.matrix.n)
 
+    b_norm = np.float64(norm(problem.b))
+
     def watch(now: Step) -> None:
         assert callback is not None
         if callback_type != "x":
-            callback(now.residual_norm / np.float64(norm(problem.b)))
+            callback(now.residual_norm / b_norm)
         elif now.step % size == 0:
             callback(now.x.astype(problem.dtype))
 
