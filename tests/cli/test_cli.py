@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import select
 import signal
 import subprocess
@@ -184,7 +185,7 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_compiled_code():
     with subprocess.Popen([sys.executable, "-m", "calsolve", *line], stderr=theirs) as process:
         try:
             seen = b""
-            while b"solving [00:05]" not in seen:
+            while not re.search(rb"step [\d,]+, residual \S+ \[00:0[3-9]\]", seen):
                 assert select.select([terminal], [], [], 60)[0], seen
                 seen += os.read(terminal, 1000)
             process.send_signal(signal.SIGINT)

@@ -27,6 +27,7 @@ from calsolve.inference.priors import (
     regression,
 )
 from calsolve.inference.priors.plan import Plan
+from calsolve.inference.solve.intervals import Intervals
 from calsolve.inference.validation import levels
 from calsolve.inference.validation.closed_forms import check_ours
 from calsolve.inference.validation.derivations import independent_projection
@@ -49,7 +50,7 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
     ),
     "the level is capped": (
         "null_scale",
-        calsolve.Posterior.error_bound,
+        Intervals.error_bound,
         'checks.probability("level", level)',
         "min(level, 0.95)",
     ),
@@ -139,8 +140,8 @@ FAULTS = {  # the calibration that is validated, the function, its right text, a
     "radau stretches by the least weight": (
         "radau",
         Radau.learn,
-        "np.max(weights)",
-        "np.min(weights)",
+        "xp.max(weights)",
+        "xp.min(weights)",
     ),
     "radau claims every level": ("radau", Radau.bar_from, "1 - self.risk", "1.0"),
 }

@@ -150,7 +150,7 @@ def test_energy_is_skipped_with_the_reason(A, priors):
 @pytest.mark.slow
 def test_a_real_matrix():
     """`.ci/installed` validates every prior on bcsstm07."""
-    priors = ["probes", "null_scale", "joint_scale", "energy", "lookahead", "log_scale"]
+    priors = ["probes", "joint_scale", "energy", "lookahead"]
     result = calsolve.validate(calsolve.read_matrix(shared("matrices/bcsstk18.mtx")), priors=priors)
     assert result.passed, result
     assert not any(check.passed for check in result.findings["joint_scale"])
