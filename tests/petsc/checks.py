@@ -135,10 +135,10 @@ def test_few_probes_stop_a_ksp_at_a_look_with_a_guarantee(kind, confidence, k):
 
 def test_new_probes_meet_a_tolerance_that_two_cannot_show():
     ksp, b, x = system(rhs=GRID @ np.round(100 * RHS))
-    post = solve(ksp, b, x, error_rtol=3e-14)
+    post = solve(ksp, b, x, error_rtol=1e-14)
     assert (post.status, post.guaranteed, ksp.is_converged) == ("converged", True, True)
     assert post._bar.law.share == LAST_SHARE
-    assert np.linalg.norm(whole(x) - np.round(100 * RHS)) <= 3e-14 * x.norm()
+    assert np.linalg.norm(whole(x) - np.round(100 * RHS)) <= 1e-14 * x.norm()
 
 
 @pytest.mark.parametrize(("name", "k"), [("probes", 2), ("radau", None)])
